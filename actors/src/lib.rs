@@ -1,0 +1,1 @@
+//! Downey's terminals, queues, scheduler, databases and console.

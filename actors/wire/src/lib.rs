@@ -1,0 +1,1 @@
+//! Codecs and clients for Downey's network protocols.

@@ -1,0 +1,31 @@
+//! Checked definitions, whether they came from macro source or from Rust declarations.
+
+mod dbd;
+mod psb;
+mod system;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub use dbd::*;
+pub use psb::*;
+pub use system::*;
+
+use crate::Name;
+
+/// Everything that a system defines. References between members have been checked.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Definitions {
+    /// Database descriptions.
+    pub dbds: BTreeMap<Name, Arc<Dbd>>,
+    /// Program views, including those that `GPSB=` implies.
+    pub psbs: BTreeMap<Name, Arc<Psb>>,
+    /// Online databases: one for each DBD, with defaults where stage-1 names none.
+    pub databases: BTreeMap<Name, Database>,
+    /// Programs, named as their PSBs are: one for each PSB, with defaults where stage-1 names none.
+    pub programs: BTreeMap<Name, Program>,
+    /// Transaction codes.
+    pub transactions: BTreeMap<Name, Transaction>,
+    /// Static logical terminals.
+    pub lterms: BTreeMap<Name, Lterm>,
+}

@@ -1,0 +1,113 @@
+//! What stage-1 source defines.
+
+use crate::Name;
+
+/// A `DATABASE`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Database {
+    /// The DBD's name.
+    pub name: Name,
+    /// Whether programs may update it: false for `ACCESS=RD` and `RO`.
+    pub updatable: bool,
+}
+
+/// An `APPLCTN`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Program {
+    /// The name of the program and of its PSB.
+    pub name: Name,
+    /// `PGMTYPE=BATCH`: a job runs it, and the scheduler never does.
+    pub batch: bool,
+    /// `SCHDTYP=PARALLEL`: it may run in several regions at once.
+    pub parallel: bool,
+    /// `DOPT`: it is loaded afresh at each scheduling.
+    pub dynamic: bool,
+}
+
+/// A `TRANSACT`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Transaction {
+    /// The transaction code.
+    pub code: Name,
+    /// The program that processes it.
+    pub program: Name,
+    /// The class of regions that may run it, from 1 to 999.
+    pub class: u16,
+    /// The priority of a short queue, from 0 to 14; 0 is never scheduled.
+    pub normal_priority: u8,
+    /// The priority once the queue has reached `limit_count`.
+    pub limit_priority: u8,
+    /// The queue length at which the limit priority applies.
+    pub limit_count: u16,
+    /// The `PROCLIM` count of messages for one scheduling; none for 65535, which is no limit.
+    pub processing_limit: Option<u16>,
+    /// The `PROCLIM` seconds for one message; none for 65535, which is no limit.
+    pub time_limit_seconds: Option<u16>,
+    /// `PARLIM`: waiting messages for each running region before another joins. None: one region.
+    pub parallel_limit: Option<u16>,
+    /// `MAXRGN`; 0 is no limit.
+    pub max_regions: u16,
+    /// `SERIAL=YES`: strictly in arrival order, in one region.
+    pub serial: bool,
+    /// `WFI`: the program waits for input in its region.
+    pub wait_for_input: bool,
+    /// `MODE=SNGL`: every message commits by itself.
+    pub single_mode: bool,
+    /// `SCHD`, from 1 to 4: what to try when an intent conflict blocks this code.
+    pub scheduling_option: u8,
+    /// `MSGTYPE=MULTSEG`.
+    pub multi_segment: bool,
+    /// `MSGTYPE=RESPONSE`.
+    pub response_mode: bool,
+    /// `EDIT=UC`: terminal input is put in upper case.
+    pub upper_case: bool,
+    /// `INQUIRY=YES`: the program may not update.
+    pub inquiry: bool,
+    /// The size of the scratchpad, if the code is conversational.
+    pub spa_bytes: Option<u16>,
+    /// `SEGNO`: the most output segments for one message; 0 is no limit.
+    pub max_output_segments: u16,
+    /// `SEGSIZE`: the longest output segment; 0 is no limit.
+    pub max_output_segment_bytes: u16,
+    /// `EXPRTIME`: input older than this is dropped unprocessed; 0 is never.
+    pub expiry_seconds: u32,
+}
+
+impl Transaction {
+    /// A code with the defaults of the `TRANSACT` macro.
+    pub fn new(code: Name, program: Name) -> Self {
+        Self {
+            code,
+            program,
+            class: 1,
+            normal_priority: 1,
+            limit_priority: 1,
+            limit_count: u16::MAX,
+            processing_limit: None,
+            time_limit_seconds: None,
+            parallel_limit: None,
+            max_regions: 0,
+            serial: false,
+            wait_for_input: false,
+            single_mode: false,
+            scheduling_option: 1,
+            multi_segment: true,
+            response_mode: false,
+            upper_case: true,
+            inquiry: false,
+            spa_bytes: None,
+            max_output_segments: 0,
+            max_output_segment_bytes: 0,
+            expiry_seconds: 0,
+        }
+    }
+}
+
+/// A `NAME`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Lterm {
+    /// The logical terminal's name.
+    pub name: Name,
+    /// Whether it is the master terminal, which receives system messages.
+    pub master: bool,
+}

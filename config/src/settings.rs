@@ -1,0 +1,4 @@
+//! Settings.
+
+/// Settings.
+pub struct Settings;

@@ -1,0 +1,1 @@
+//! Downey's load generator.

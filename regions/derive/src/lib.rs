@@ -1,0 +1,1 @@
+//! Derives for Downey's segments and messages.

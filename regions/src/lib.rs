@@ -1,0 +1,1 @@
+//! Downey's application API, dependent regions and control region.

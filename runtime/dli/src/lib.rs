@@ -1,0 +1,1 @@
+//! DL/I calls on Downey's unit of work.

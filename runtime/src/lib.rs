@@ -1,0 +1,1 @@
+//! Downey's supervision, log, store, locks and unit of work.

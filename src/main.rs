@@ -1,0 +1,3 @@
+//! The stock `downey` binary.
+
+fn main() {}
