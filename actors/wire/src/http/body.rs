@@ -1,0 +1,133 @@
+//! The JSON bodies of requests and replies.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+/// What a system says about itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// The system's id, which is also its IMS Connect datastore name.
+    pub id: String,
+    /// What the system is doing.
+    pub role: Role,
+    /// Whether an alternate could take over now.
+    #[serde(default)]
+    pub protected: bool,
+    /// Where the system listens.
+    #[serde(default)]
+    pub endpoints: Endpoints,
+}
+
+/// What a system is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// It is not ready yet.
+    Starting,
+    /// It runs transactions.
+    Active,
+    /// It follows an active system, ready to take over.
+    Alternate,
+    /// It follows an active system from afar.
+    Tracker,
+    /// A role that this client does not know.
+    #[serde(other)]
+    Unknown,
+}
+
+/// The `HOST:PORT` of each listener that is open.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoints {
+    /// IMS Connect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub connect: Option<String>,
+    /// HTTP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http: Option<String>,
+    /// 3270 terminals.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tn3270: Option<String>,
+    /// The standby and linked systems.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<String>,
+    /// The PostgreSQL protocol.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sql: Option<String>,
+}
+
+/// Input for a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TransactionRequest {
+    /// The message, which starts with the transaction code.
+    pub text: String,
+    /// Whether to wait for the reply, as by default, or only until the input is durable.
+    #[serde(default = "waits_by_default")]
+    pub wait: bool,
+}
+
+fn waits_by_default() -> bool {
+    true
+}
+
+/// A transaction's reply.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TransactionReply {
+    /// The text of each segment.
+    pub segments: Vec<String>,
+}
+
+/// An operator command.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CommandRequest {
+    /// The command, as an operator would type it.
+    pub command: String,
+}
+
+/// A command's outcome.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CommandReply {
+    /// Not 0 if the command failed.
+    pub rc: u32,
+    /// The lines that an operator sees.
+    #[serde(default)]
+    pub text: Vec<String>,
+    /// The same facts by column name.
+    #[serde(default)]
+    pub rows: Vec<Map<String, Value>>,
+}
+
+/// A refusal, as RFC 9457 defines it. Its type is always the default, `about:blank`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Problem {
+    /// The name of the HTTP status, such as `Not Found`.
+    pub title: String,
+    /// The HTTP status.
+    pub status: u16,
+    /// A stable code for programs to test, such as `DFS064`.
+    pub code: String,
+    /// What happened, and what to do about it.
+    pub detail: String,
+}
+
+impl Problem {
+    /// The media type of a problem.
+    pub const CONTENT_TYPE: &str = "application/problem+json";
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = if self.detail.is_empty() { &self.title } else { &self.detail };
+        if text.starts_with(&self.code) {
+            f.write_str(text)
+        } else {
+            write!(f, "{} {text}", self.code)
+        }
+    }
+}
+
+impl std::error::Error for Problem {}
