@@ -1,1 +1,25 @@
-//! Downey's supervision, log, store, locks and unit of work.
+//! Supervision, the log, the store, locks and the unit of work: one log, one commit, one redo.
+//!
+//! Code above this crate reads and writes through a [`Unit`], and holds back what it has to say
+//! until the [`Gate`] lets the unit's [`Token`] pass.
+
+mod engine;
+pub mod env;
+mod gate;
+mod key;
+mod locks;
+mod log;
+pub mod panics;
+pub mod record;
+pub mod simulation;
+mod store;
+pub mod supervision;
+mod unit;
+
+pub use env::{Env, Timestamp};
+pub use gate::{Gate, GateClosed, Held, Token};
+pub use key::{Key, Order, Space, Value};
+pub use locks::{Age, Mode};
+pub use log::Position;
+pub use store::{Core, DataFolder, OpenError, QueueId, Restart, Statistics, Store, StoredQueue};
+pub use unit::{Savepoint, Unit, UnitError};

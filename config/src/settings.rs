@@ -1,4 +1,0 @@
-//! Settings.
-
-/// Settings.
-pub struct Settings;

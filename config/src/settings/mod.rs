@@ -1,0 +1,181 @@
+//! Every setting, with its default.
+
+mod layers;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+pub use layers::{Layers, SettingsError};
+use serde::{Deserialize, Serialize};
+
+use crate::Name;
+
+/// Declares a table of settings, so that each field stands once with its default.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $field:ident: $kind:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$meta])* pub $field: $kind,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+table! {
+    /// The settings of one system.
+    Settings {
+        /// Who the system is.
+        system: SystemSettings = SystemSettings::default(),
+        /// Where it listens.
+        listen: ListenSettings = ListenSettings::default(),
+        /// The log.
+        log: LogSettings = LogSettings::default(),
+        /// The store.
+        store: StoreSettings = StoreSettings::default(),
+        /// The message regions.
+        regions: RegionSettings = RegionSettings::default(),
+        /// What becomes of messages.
+        messages: MessageSettings = MessageSettings::default(),
+        /// Bounds on what clients and programs may ask.
+        limits: LimitSettings = LimitSettings::default(),
+    }
+}
+
+table! {
+    /// `[system]`
+    SystemSettings {
+        /// The system's name, which is also its IMS Connect datastore name.
+        id: Name = Name::new("IMS1"),
+        /// How long a shutdown waits for running programs.
+        #[serde(with = "humantime_serde")]
+        shutdown_timeout: Duration = Duration::from_secs(10),
+    }
+}
+
+table! {
+    /// `[listen]`
+    ListenSettings {
+        /// The IMS Connect listener.
+        connect: SocketAddr = ([127, 0, 0, 1], 9999).into(),
+        /// The HTTP listener.
+        http: SocketAddr = ([127, 0, 0, 1], 8080).into(),
+        /// Allows addresses other than loopback, although anyone who reaches them may do anything.
+        insecure: bool = false,
+        /// Host names that HTTP clients may use, beside `localhost` and IP addresses.
+        hosts: Vec<String> = Vec::new(),
+    }
+}
+
+table! {
+    /// `[log]`
+    LogSettings {
+        /// The size of one log file.
+        file_size: ByteSize = ByteSize::mib(32),
+        /// The pause after a sync of several records, which lets a larger batch gather.
+        #[serde(with = "humantime_serde")]
+        group_pause: Duration = Duration::from_micros(300),
+    }
+}
+
+table! {
+    /// `[store]`
+    StoreSettings {
+        /// Memory for data that was read from disk.
+        cache_size: ByteSize = ByteSize::mib(256),
+        /// How much log makes a checkpoint due. It bounds restart time and the memory for changes.
+        checkpoint_after: ByteSize = ByteSize::mib(96),
+    }
+}
+
+table! {
+    /// `[regions]`
+    RegionSettings {
+        /// How many message regions a new system starts.
+        count: u16 = 8,
+        /// The classes that they serve, in order. Empty: every class, the lowest first.
+        classes: Vec<u16> = Vec::new(),
+        /// Lets a program wait in its region for more input while nothing else needs the region.
+        pseudo_wfi: bool = false,
+    }
+}
+
+table! {
+    /// `[messages]`
+    MessageSettings {
+        /// How many abends running stop a transaction and its program. IMS's rule is 1.
+        abend_limit: u32 = 5,
+        /// How long an idempotency key and its reply are kept.
+        #[serde(with = "humantime_serde")]
+        key_lifetime: Duration = Duration::from_secs(24 * 3600),
+        /// How often a program may ask to retry one message before it abends.
+        retry_limit: u32 = 20,
+    }
+}
+
+table! {
+    /// `[limits]`
+    LimitSettings {
+        /// The largest request, and the largest message that a program may send.
+        message_size: ByteSize = ByteSize::mib(1),
+        /// The memory for input that is not yet logged. Past it, input waits and is then refused.
+        input_memory: ByteSize = ByteSize::mib(64),
+        /// The most open connections on each listener.
+        connections: u32 = 16_384,
+        /// How long a client may take to finish a request or to read a reply.
+        #[serde(with = "humantime_serde")]
+        client_timeout: Duration = Duration::from_secs(30),
+        /// The most messages on one queue.
+        queue_depth: u64 = 100_000_000,
+        /// The most that one unit of work may change before it commits.
+        unit_size: ByteSize = ByteSize::mib(256),
+        /// How many locks a unit takes in one database before it locks the whole database.
+        locks: u32 = 4096,
+    }
+}
+
+impl Settings {
+    /// The first value that is out of range: its key, and what the key takes.
+    fn out_of_range(&self) -> Option<(&'static str, &'static str)> {
+        let within =
+            |size: ByteSize, least: ByteSize, most: ByteSize| (least..=most).contains(&size);
+        let (kib, mib, gib) = (ByteSize::kib, ByteSize::mib, ByteSize::gib);
+        let limits = &self.limits;
+        let classes = self.regions.classes.iter().all(|class| (1..=999).contains(class));
+        [
+            (within(self.log.file_size, kib(16), gib(1)), "log.file_size", "16 KiB to 1 GiB"),
+            (self.log.group_pause.as_millis() <= 100, "log.group_pause", "at most 100ms"),
+            (self.store.cache_size >= mib(1), "store.cache_size", "1 MiB or more"),
+            (self.store.checkpoint_after >= kib(1), "store.checkpoint_after", "1 KiB or more"),
+            (self.regions.count <= 999, "regions.count", "0 to 999"),
+            (classes, "regions.classes", "classes from 1 to 999"),
+            (self.messages.abend_limit > 0, "messages.abend_limit", "1 or more"),
+            (!self.messages.key_lifetime.is_zero(), "messages.key_lifetime", "more than 0s"),
+            (
+                within(limits.message_size, kib(1), mib(64)),
+                "limits.message_size",
+                "1 KiB to 64 MiB",
+            ),
+            (
+                within(limits.input_memory, limits.message_size + kib(1), gib(2)),
+                "limits.input_memory",
+                "more than limits.message_size, up to 2 GiB",
+            ),
+            (limits.connections > 0, "limits.connections", "1 or more"),
+            (!limits.client_timeout.is_zero(), "limits.client_timeout", "more than 0s"),
+            (limits.queue_depth > 0, "limits.queue_depth", "1 or more"),
+            (within(limits.unit_size, kib(64), gib(1)), "limits.unit_size", "64 KiB to 1 GiB"),
+            (limits.locks > 0, "limits.locks", "1 or more"),
+        ]
+        .into_iter()
+        .find_map(|(fits, key, takes)| (!fits).then_some((key, takes)))
+    }
+}

@@ -1,0 +1,144 @@
+//! The one way to files, so that tests can lose, tear and reorder writes that were not synced.
+
+use std::any::Any;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::engine::{Engine, Fjall};
+
+/// Folders and files. A new, renamed or removed name is durable once its folder is synced.
+pub trait Disk: Send + Sync {
+    /// Makes a folder and those above it, durably.
+    fn create_folder(&self, folder: &Path) -> io::Result<()>;
+    /// Claims a folder until the result is dropped or the process ends. Fails with `WouldBlock` if
+    /// another has it.
+    fn lock(&self, folder: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// The names in a folder, in order.
+    fn list(&self, folder: &Path) -> io::Result<Vec<String>>;
+    /// Opens a file for reading and writing, and makes it if need be.
+    fn open(&self, file: &Path) -> io::Result<Box<dyn DiskFile>>;
+    /// Renames a file, replacing any that has the new name.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Removes a file, or a folder with all that it holds.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes the names in a folder durable.
+    fn sync_folder(&self, folder: &Path) -> io::Result<()>;
+    /// Opens or makes the storage engine that lives in `folder`.
+    #[doc(hidden)]
+    fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>>;
+
+    /// Reads a whole small file.
+    fn read(&self, file: &Path) -> io::Result<Vec<u8>> {
+        let file = self.open(file)?;
+        let mut bytes = vec![0; file.length()?.min(1 << 20) as usize];
+        file.read_at(0, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// Replaces a whole small file, atomically and durably.
+    fn replace(&self, file: &Path, bytes: &[u8]) -> io::Result<()> {
+        let draft = file.with_extension("new");
+        if let Err(error) = self.remove(&draft)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            return Err(error);
+        }
+        let written = self.open(&draft)?;
+        written.write_at(0, bytes)?;
+        written.sync()?;
+        self.rename(&draft, file)?;
+        self.sync_folder(file.parent().unwrap_or(file))
+    }
+}
+
+/// An open file.
+pub trait DiskFile: Send + Sync {
+    /// Its length in bytes.
+    fn length(&self) -> io::Result<u64>;
+    /// Fills `bytes` from `offset` on. What lies past the file's end reads as zeros.
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
+    /// Writes all of `bytes`, and lengthens the file if need be.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes the writes so far durable. After a failure nothing is known about them.
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub(super) struct RealDisk;
+
+impl Disk for RealDisk {
+    fn create_folder(&self, folder: &Path) -> io::Result<()> {
+        let folder = std::path::absolute(folder)?;
+        let missing = folder.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+        folder.ancestors().skip(1).take(missing).try_for_each(|parent| self.sync_folder(parent))
+    }
+
+    fn lock(&self, folder: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let folder = File::open(folder)?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Box::new(folder)),
+            Err(TryLockError::WouldBlock) => Err(io::ErrorKind::WouldBlock.into()),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
+        let mut names = fs::read_dir(folder)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect::<io::Result<Vec<_>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn open(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Box::new(
+            File::options().read(true).write(true).create(true).truncate(false).open(file)?,
+        ))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        File::open(folder)?.sync_all()
+    }
+
+    fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
+        Ok(Arc::new(Fjall::open(self, folder, cache_bytes)?))
+    }
+}
+
+impl DiskFile for File {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, mut offset: u64, mut bytes: &mut [u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match FileExt::read_at(self, bytes, offset) {
+                Ok(0) => break,
+                Ok(count) => (bytes, offset) = (&mut bytes[count..], offset + count as u64),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        bytes.fill(0);
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,171 @@
+//! The clock, disk, network, randomness and threads, which everything else is handed.
+//!
+//! Intervals and timers are tokio's, which a [simulation](crate::simulation) can pause and advance.
+
+mod disk;
+mod network;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+pub use disk::{Disk, DiskFile};
+use futures_util::future::LocalBoxFuture;
+pub use network::{Duplex, Listener, Network, Stream};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// Microseconds since 1970 began, in UTC.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, bincode::Encode, bincode::Decode,
+)]
+pub struct Timestamp(pub u64);
+
+impl Timestamp {
+    /// This time, `duration` later.
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(duration.as_micros()).unwrap_or(u64::MAX)))
+    }
+
+    /// How long after `earlier` this is; zero if it is not after it.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A system's surroundings: the real ones, or simulated ones that one seed decides.
+#[derive(Clone)]
+pub struct Env(Arc<Surroundings>);
+
+struct Surroundings {
+    disk: Arc<dyn Disk>,
+    network: Arc<dyn Network>,
+    random: Mutex<fastrand::Rng>,
+    /// When the simulation began; none in the real world.
+    simulated_since: Option<Instant>,
+}
+
+impl Env {
+    /// The real machine.
+    pub fn real() -> Self {
+        Self::with_disk(Arc::new(disk::RealDisk))
+    }
+
+    /// The real machine, but for its disk.
+    pub fn with_disk(disk: Arc<dyn Disk>) -> Self {
+        let (network, random) = (Arc::new(network::Tcp), Mutex::new(fastrand::Rng::new()));
+        Self(Arc::new(Surroundings { disk, network, random, simulated_since: None }))
+    }
+
+    pub(crate) fn simulated(
+        disk: Arc<dyn Disk>,
+        network: Arc<dyn Network>,
+        seed: u64,
+        since: Instant,
+    ) -> Self {
+        let random = Mutex::new(fastrand::Rng::with_seed(seed));
+        Self(Arc::new(Surroundings { disk, network, random, simulated_since: Some(since) }))
+    }
+
+    /// The files.
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.0.disk
+    }
+
+    /// The network.
+    pub fn network(&self) -> &dyn Network {
+        &*self.0.network
+    }
+
+    /// The time of day. It can step backwards.
+    pub fn now(&self) -> Timestamp {
+        const SIMULATION_BEGINS: Timestamp = Timestamp(1_800_000_000_000_000);
+        match self.0.simulated_since {
+            Some(since) => SIMULATION_BEGINS.plus(since.elapsed()),
+            None => Timestamp(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()),
+        }
+    }
+
+    /// A random number. Not for secrets.
+    pub fn random(&self) -> u64 {
+        self.0.random.lock().u64(..)
+    }
+
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.0.simulated_since.is_some()
+    }
+
+    /// Runs what `build` returns on a new thread, where it may block. A simulation runs it on its
+    /// one thread.
+    pub(crate) fn spawn_thread(
+        &self,
+        name: &str,
+        build: impl FnOnce() -> LocalBoxFuture<'static, ()> + Send + 'static,
+    ) -> io::Result<()> {
+        if self.is_simulated() {
+            tokio::task::spawn_local(tracing::Instrument::in_current_span(build()));
+            return Ok(());
+        }
+        let (built, runtime_outcome) = std::sync::mpsc::sync_channel(1);
+        std::thread::Builder::new().name(name.into()).stack_size(8 << 20).spawn(move || {
+            match Thread::new() {
+                Ok(thread) => {
+                    let _ = built.send(Ok(()));
+                    thread.run(async { build().await });
+                }
+                Err(error) => drop(built.send(Err(error))),
+            }
+        })?;
+        runtime_outcome.recv().map_err(io::Error::other)?
+    }
+
+    /// Runs `work`, which may block, without holding up this thread's other tasks.
+    pub async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        if self.is_simulated() {
+            self.disk_latency().await;
+            return work();
+        }
+        match tokio::task::spawn_blocking(work).await {
+            Ok(value) => value,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            // The thread is shutting down, and is about to drop this future.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    /// Where a real disk call would take time, lets a simulation run other tasks.
+    pub(crate) async fn disk_latency(&self) {
+        if self.is_simulated() {
+            tokio::time::sleep(Duration::from_millis(self.random() % 4)).await;
+        }
+    }
+
+    /// Sleeps for less than tokio's timers can. It blocks, so the caller needs its own thread.
+    pub(crate) async fn nap(&self, duration: Duration) {
+        if self.is_simulated() {
+            tokio::time::sleep(duration).await;
+        } else {
+            std::thread::sleep(duration);
+        }
+    }
+}
+
+/// The calling thread, made ready to run tasks that are not `Send`, as actors are.
+pub struct Thread(tokio::runtime::Runtime);
+
+impl Thread {
+    /// Fails if the process is out of file descriptors.
+    pub fn new() -> io::Result<Self> {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map(Self)
+    }
+
+    /// Runs `future` to its end, and then drops the tasks that it spawned.
+    pub fn run<T>(self, future: impl Future<Output = T>) -> T {
+        let value = tokio::task::LocalSet::new().block_on(&self.0, future);
+        self.0.shutdown_background();
+        value
+    }
+}

@@ -1,0 +1,194 @@
+//! Keys and values, of which all durable state is made.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+const INLINE_BYTES: usize = 30;
+
+/// Bytes that order as they compare. Short keys need no allocation and compare as two words.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Key(Bytes);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Bytes {
+    /// Padded with zeros.
+    Inline([u8; INLINE_BYTES], u8),
+    Long(Arc<[u8]>),
+}
+
+impl Key {
+    /// The longest key that the store takes.
+    pub const MAX_BYTES: usize = 8192;
+
+    /// The parts, end to end.
+    #[inline]
+    pub fn joined(parts: &[&[u8]]) -> Self {
+        let length: usize = parts.iter().map(|part| part.len()).sum();
+        if length > INLINE_BYTES {
+            return Self(Bytes::Long(parts.concat().into()));
+        }
+        let mut bytes = [0; INLINE_BYTES];
+        let mut at = 0;
+        for part in parts {
+            bytes[at..at + part.len()].copy_from_slice(part);
+            at += part.len();
+        }
+        Self(Bytes::Inline(bytes, length as u8))
+    }
+
+    /// The least key that is greater than this one.
+    pub fn successor(&self) -> Self {
+        Self::joined(&[self, &[0]])
+    }
+
+    /// The least key that is greater than every key that starts with this one.
+    pub fn prefix_end(&self) -> Self {
+        match self.iter().rposition(|&byte| byte != 0xFF) {
+            Some(at) => Self::joined(&[&self[..at], &[self[at] + 1]]),
+            None => Space::END.key(&[]),
+        }
+    }
+}
+
+impl From<&[u8]> for Key {
+    #[inline]
+    fn from(bytes: &[u8]) -> Self {
+        Self::joined(&[bytes])
+    }
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Bytes::Inline(bytes, length) => &bytes[..usize::from(*length)],
+            Bytes::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (Bytes::Inline(ours, our_length), Bytes::Inline(theirs, their_length)) =
+            (&self.0, &other.0)
+        else {
+            return self[..].cmp(other);
+        };
+        // Padding sorts lowest, so only the length can tell a key from itself plus zero bytes.
+        let head =
+            |bytes: &[u8; INLINE_BYTES]| bytes.first_chunk().copied().map(u128::from_be_bytes);
+        let tail =
+            |bytes: &[u8; INLINE_BYTES]| bytes.last_chunk().copied().map(u128::from_be_bytes);
+        head(ours)
+            .cmp(&head(theirs))
+            .then_with(|| tail(ours).cmp(&tail(theirs)))
+            .then_with(|| our_length.cmp(their_length))
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}", self.escape_ascii())
+    }
+}
+
+/// Bytes that are cheap to share.
+pub type Value = Arc<[u8]>;
+
+/// The direction of a range read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    /// From the lowest key up.
+    Ascending,
+    /// From the highest key down.
+    Descending,
+}
+
+/// The first four bytes of a key, which say whose it is. Locks escalate to a whole space.
+///
+/// The numbers are part of the stored format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Space(pub u32);
+
+impl Space {
+    /// The store's own facts, such as the position of its checkpoint.
+    pub(crate) const STORE: Self = Self(0);
+    /// The length of each queue.
+    pub(crate) const DEPTHS: Self = Self(1);
+    /// Queued messages.
+    pub(crate) const QUEUES: Self = Self(2);
+    /// Stored database definitions.
+    pub const CATALOG: Self = Self(3);
+    /// What operators and abends have started and stopped.
+    pub const STATUSES: Self = Self(4);
+    /// Idempotency keys, with their replies.
+    pub const RECEIPTS: Self = Self(5);
+    /// Messages that wait for a time, in the order of that time.
+    pub const TIMERS: Self = Self(6);
+    /// The first of the spaces that each hold one generation of one database.
+    pub const FIRST_DATABASE: Self = Self(256);
+    /// Above every space in use.
+    pub(crate) const END: Self = Self(u32::MAX);
+
+    /// The space that `key` lies in.
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        Self(key.first_chunk().copied().map_or(0, u32::from_be_bytes))
+    }
+
+    /// The bytes that its keys start with.
+    #[inline]
+    pub const fn prefix(self) -> [u8; 4] {
+        self.0.to_be_bytes()
+    }
+
+    /// The key in this space that is made of `parts`.
+    #[inline]
+    pub fn key(self, parts: &[&[u8]]) -> Key {
+        let prefix = self.prefix();
+        let mut all = smallvec::SmallVec::<[&[u8]; 8]>::new();
+        all.push(&prefix);
+        all.extend_from_slice(parts);
+        Key::joined(&all)
+    }
+
+    /// The least key above this space.
+    pub fn end(self) -> Key {
+        Self(self.0.saturating_add(1)).key(&[])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_order_as_their_bytes_do() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let shared: Vec<u8> = (0..random.usize(..34)).map(|_| random.u8(..2)).collect();
+            let [a, b] = [(); 2].map(|()| {
+                let own = (0..random.usize(..3)).map(|_| [0, 1, 255][random.usize(..3)]);
+                shared.iter().copied().chain(own).collect::<Vec<u8>>()
+            });
+            assert_eq!(Key::from(&a[..]).cmp(&Key::from(&b[..])), a.cmp(&b), "{a:?} {b:?}");
+        }
+    }
+
+    #[test]
+    fn a_prefix_ends_above_its_last_extension() {
+        assert_eq!(*Key::from(&[1, 7, 255, 255][..]).prefix_end(), [1, 8]);
+    }
+}

@@ -1,0 +1,167 @@
+//! Locks on keys and ranges, present or absent, which a unit keeps until it ends.
+
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Poll, Waker};
+
+use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
+pub(crate) use table::Claim;
+use table::{Attempt, Table};
+
+use crate::{Key, Space, UnitError};
+
+/// Every request is compared with every range, so a range counts as this many locks.
+const RANGE_WEIGHT: u32 = 32;
+
+/// What a lock allows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    /// Others may read too.
+    Shared,
+    /// Nobody else may read or write.
+    Exclusive,
+}
+
+impl Mode {
+    fn conflicts_with(self, other: Self) -> bool {
+        self == Self::Exclusive || other == Self::Exclusive
+    }
+}
+
+/// When a unit first began. In a deadlock the youngest is backed out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Age(u64);
+
+pub(crate) struct Locks {
+    state: Mutex<State>,
+    next_age: AtomicU64,
+    escalate_after: u32,
+    pub waits: AtomicU64,
+    pub deadlocks: AtomicU64,
+}
+
+#[derive(Default)]
+struct State {
+    table: Table,
+    wakers: BTreeMap<Age, Waker>,
+}
+
+/// What one unit holds.
+pub(crate) struct Holdings {
+    pub age: Age,
+    rerun: bool,
+    keys: SmallVec<[Key; 6]>,
+    /// The weight of its locks in each space and mode. Past the limit it holds the whole space.
+    weights: SmallVec<[(Space, Mode, u32); 6]>,
+}
+
+impl Locks {
+    pub fn new(escalate_after: u32) -> Self {
+        let (state, next_age, waits, deadlocks) = Default::default();
+        Self { state, next_age, escalate_after, waits, deadlocks }
+    }
+
+    /// Starts a unit, with the age that it had before if it is a deadlock's victim.
+    pub fn begin(&self, earlier: Option<Age>) -> Holdings {
+        let age = earlier.unwrap_or_else(|| Age(self.next_age.fetch_add(1, Ordering::Relaxed)));
+        Holdings { age, rerun: earlier.is_some(), keys: SmallVec::new(), weights: SmallVec::new() }
+    }
+
+    pub async fn acquire(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
+        let space = Space::of(&claim.from);
+        let within_space = claim.to.as_ref().is_none_or(|to| *to <= space.end());
+        let covers = |&(its_space, mode, weight): &(Space, Mode, u32)| {
+            its_space == space && mode >= claim.mode && weight == u32::MAX
+        };
+        if within_space && held.weights.iter().any(covers) {
+            return Ok(());
+        }
+        let tally = held.weights.iter().position(|tally| (tally.0, tally.1) == (space, claim.mode));
+        let tally = tally.unwrap_or_else(|| {
+            held.weights.push((space, claim.mode, 0));
+            held.weights.len() - 1
+        });
+        let escalating = within_space && held.weights[tally].2 >= self.escalate_after;
+        if escalating {
+            claim = Claim { from: space.key(&[]), to: Some(space.end()), mode: claim.mode };
+        }
+        let new = self.wait_for(held, &claim).await?;
+        let weight = &mut held.weights[tally].2;
+        match claim.to {
+            _ if escalating => *weight = u32::MAX,
+            Some(_) if new => *weight = weight.saturating_add(RANGE_WEIGHT),
+            None if new => {
+                *weight += 1;
+                held.keys.push(claim.from);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn wait_for(&self, held: &Holdings, claim: &Claim) -> Result<bool, UnitError> {
+        let mut waiting = Waiting { locks: self, age: held.age, registered: false };
+        std::future::poll_fn(|context| {
+            let mut state = self.state.lock();
+            let attempt = state.table.attempt(held.age, claim, held.rerun);
+            let was_waiting = std::mem::replace(&mut waiting.registered, attempt == Attempt::Wait);
+            if waiting.registered {
+                state.wakers.insert(held.age, context.waker().clone());
+                self.waits.fetch_add(u64::from(!was_waiting), Ordering::Relaxed);
+            } else if was_waiting {
+                state.wakers.remove(&held.age);
+            }
+            wake_and_unlock(state);
+            match attempt {
+                Attempt::Granted { new } => Poll::Ready(Ok(new)),
+                Attempt::Wait => Poll::Pending,
+                Attempt::Victim => {
+                    self.deadlocks.fetch_add(1, Ordering::Relaxed);
+                    Poll::Ready(Err(UnitError::Deadlock))
+                }
+            }
+        })
+        .await
+    }
+
+    pub fn release(&self, held: &mut Holdings) {
+        if !held.weights.is_empty() {
+            held.weights.clear();
+            let mut state = self.state.lock();
+            state.table.release(held.age, held.keys.drain(..));
+            wake_and_unlock(state);
+        }
+    }
+}
+
+/// Withdraws a request whose future is dropped.
+struct Waiting<'a> {
+    locks: &'a Locks,
+    age: Age,
+    registered: bool,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if self.registered {
+            let mut state = self.locks.state.lock();
+            state.table.stop_waiting(self.age);
+            state.wakers.remove(&self.age);
+            wake_and_unlock(state);
+        }
+    }
+}
+
+fn wake_and_unlock(mut guard: MutexGuard<'_, State>) {
+    let State { table, wakers } = &mut *guard;
+    if !table.to_wake.is_empty() {
+        let woken: Vec<_> = table.to_wake.drain(..).filter_map(|age| wakers.remove(&age)).collect();
+        drop(guard);
+        woken.into_iter().for_each(Waker::wake);
+    }
+}

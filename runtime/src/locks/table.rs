@@ -1,0 +1,203 @@
+//! Who holds and who awaits which keys. A plain state machine: it has no clock and wakes nobody.
+//!
+//! A release grants nothing. It names the waiters that should try again, and until they do, a
+//! running unit may take the lock first. Handing a hot lock to a sleeping thread would make every
+//! later unit sleep too. A waiter that has lost a few times turns *hungry*, and from then on
+//! younger units queue behind it, so nobody starves.
+//!
+//! No deadlock is missed. A cycle consists of waiters, and an edge between two waiters appears only
+//! when one of them starts to wait or turns hungry. Both happen in that waiter's own attempt, which
+//! then searches for cycles through it. The victim is the youngest unit of the cycle, and keeps its
+//! age when it runs again, so in the end it is the oldest and wins.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use smallvec::SmallVec;
+
+use super::{Age, Mode};
+use crate::Key;
+
+const LOSSES_BEFORE_HUNGRY: u8 = 4;
+
+/// One key, or the keys from `from` up to but not including `to`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Claim {
+    pub from: Key,
+    pub to: Option<Key>,
+    pub mode: Mode,
+}
+
+impl Claim {
+    fn contains(&self, key: &Key) -> bool {
+        match &self.to {
+            Some(to) => self.from <= *key && key < to,
+            None => self.from == *key,
+        }
+    }
+
+    fn conflicts_with(&self, other: &Self) -> bool {
+        self.mode.conflicts_with(other.mode)
+            && (self.contains(&other.from) || other.contains(&self.from))
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Attempt {
+    /// `new` is false if the unit's locks were only strengthened or widened.
+    Granted {
+        new: bool,
+    },
+    Wait,
+    Victim,
+}
+
+struct Waiter {
+    claim: Claim,
+    losses: u8,
+    /// It yields to every older waiter, so as not to repeat the deadlock that it lost.
+    rerun: bool,
+    victim: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Table {
+    keys: BTreeMap<Key, SmallVec<[(Age, Mode); 1]>>,
+    ranges: Vec<(Age, Claim)>,
+    waiters: BTreeMap<Age, Waiter>,
+    /// Waiters that should try again, for the caller to take.
+    pub to_wake: Vec<Age>,
+}
+
+impl Table {
+    /// Takes the lock if it can be had, or else notes that `unit` waits for it.
+    pub fn attempt(&mut self, unit: Age, claim: &Claim, rerun: bool) -> Attempt {
+        if self.ranges.is_empty()
+            && self.waiters.is_empty()
+            && claim.to.is_none()
+            && let Entry::Vacant(free) = self.keys.entry(claim.from.clone())
+        {
+            free.insert(SmallVec::from_buf([(unit, claim.mode)]));
+            return Attempt::Granted { new: true };
+        }
+        if self.waiters.get(&unit).is_some_and(|waiter| waiter.victim) {
+            self.stop_waiting(unit);
+            return Attempt::Victim;
+        }
+        if self.blockers(unit, claim, rerun).is_empty() {
+            self.stop_waiting(unit);
+            return Attempt::Granted { new: self.grant(unit, claim) };
+        }
+        let newcomer = || Waiter { claim: claim.clone(), losses: 0, rerun, victim: false };
+        let waiter = self.waiters.entry(unit).or_insert_with(newcomer);
+        waiter.losses = waiter.losses.saturating_add(1);
+        while let Some(victim) = self.youngest_of_cycle_through(unit) {
+            if victim == unit {
+                self.stop_waiting(unit);
+                return Attempt::Victim;
+            }
+            self.waiters.entry(victim).and_modify(|waiter| waiter.victim = true);
+            self.to_wake.push(victim);
+        }
+        Attempt::Wait
+    }
+
+    /// Forgets that `unit` waits, and wakes those who may have queued behind it.
+    pub fn stop_waiting(&mut self, unit: Age) {
+        if let Some(gone) = self.waiters.remove(&unit) {
+            let behind = self.waiters.range(unit..);
+            let behind = behind.filter(|(_, waiter)| waiter.claim.conflicts_with(&gone.claim));
+            self.to_wake.extend(behind.map(|(&age, _)| age));
+        }
+    }
+
+    /// Frees the ranges of `unit`, and its locks on `keys`.
+    pub fn release(&mut self, unit: Age, keys: impl IntoIterator<Item = Key>) {
+        self.stop_waiting(unit);
+        for key in keys {
+            let wanting = self.waiters.iter().filter(|(_, waiter)| waiter.claim.contains(&key));
+            self.to_wake.extend(wanting.map(|(&age, _)| age));
+            if let Entry::Occupied(mut holders) = self.keys.entry(key) {
+                holders.get_mut().retain(|(holder, _)| *holder != unit);
+                if holders.get().is_empty() {
+                    holders.remove();
+                }
+            }
+        }
+        for (_, range) in self.ranges.extract_if(.., |(holder, _)| *holder == unit) {
+            let wanting = self.waiters.iter();
+            let wanting = wanting.filter(|(_, waiter)| waiter.claim.conflicts_with(&range));
+            self.to_wake.extend(wanting.map(|(&age, _)| age));
+        }
+    }
+
+    fn grant(&mut self, unit: Age, claim: &Claim) -> bool {
+        let Some(to) = &claim.to else {
+            let holders = self.keys.entry(claim.from.clone()).or_default();
+            if let Some((_, mode)) = holders.iter_mut().find(|(holder, _)| *holder == unit) {
+                *mode = claim.mode.max(*mode);
+                return false;
+            }
+            holders.push((unit, claim.mode));
+            return true;
+        };
+        let touches = |held: &Claim| held.from <= *to && Some(&claim.from) <= held.to.as_ref();
+        let mut own = self.ranges.iter_mut().filter(|(holder, _)| *holder == unit);
+        if let Some((_, held)) = own.find(|(_, held)| held.mode == claim.mode && touches(held)) {
+            held.from = held.from.clone().min(claim.from.clone());
+            held.to = held.to.clone().max(claim.to.clone());
+            return false;
+        }
+        self.ranges.push((unit, claim.clone()));
+        true
+    }
+
+    /// The other units whose locks conflict with `claim`.
+    fn holders(&self, unit: Age, claim: &Claim) -> SmallVec<[Age; 4]> {
+        let keys = self.keys.range(&claim.from..).take_while(|(key, _)| claim.contains(key));
+        let keys = keys.flat_map(|(_, holders)| holders);
+        let keys = keys.filter(|(_, mode)| mode.conflicts_with(claim.mode)).map(|held| held.0);
+        let ranges = self.ranges.iter().filter(|(_, held)| held.conflicts_with(claim));
+        let mut holders: SmallVec<[Age; 4]> =
+            keys.chain(ranges.map(|held| held.0)).filter(|&holder| holder != unit).collect();
+        holders.sort_unstable();
+        holders.dedup();
+        holders
+    }
+
+    /// The units that `unit` must wait for: holders, and older waiters that it may not pass.
+    fn blockers(&self, unit: Age, claim: &Claim, rerun: bool) -> SmallVec<[Age; 4]> {
+        let mut blockers = self.holders(unit, claim);
+        for (&age, waiter) in self.waiters.range(..unit) {
+            if (rerun || waiter.losses > LOSSES_BEFORE_HUNGRY)
+                && waiter.claim.conflicts_with(claim)
+                // Queueing behind one who waits for us would be a deadlock of our own making.
+                && !self.holders(age, &waiter.claim).contains(&unit)
+            {
+                blockers.push(age);
+            }
+        }
+        blockers
+    }
+
+    fn youngest_of_cycle_through(&self, unit: Age) -> Option<Age> {
+        let mut reached_from = BTreeMap::new();
+        let mut frontier = vec![unit];
+        while let Some(current) = frontier.pop() {
+            let Some(waiter) = self.waiters.get(&current).filter(|waiter| !waiter.victim) else {
+                continue;
+            };
+            for blocker in self.blockers(current, &waiter.claim, waiter.rerun) {
+                if blocker == unit {
+                    let back = |age: &Age| reached_from.get(age).copied();
+                    return std::iter::successors(Some(current), back).max();
+                }
+                if let Entry::Vacant(unreached) = reached_from.entry(blocker) {
+                    unreached.insert(current);
+                    frontier.push(blocker);
+                }
+            }
+        }
+        None
+    }
+}

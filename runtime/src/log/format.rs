@@ -1,0 +1,144 @@
+//! The bytes of the log, which `docs/storage.md` describes. Numbers are little-endian.
+
+use super::Position;
+use crate::Timestamp;
+
+/// A batch starts on a block of its own, so that writing it cannot tear synced data.
+pub const BLOCK_BYTES: usize = 4096;
+pub const BATCH_HEADER_BYTES: usize = 56;
+const RECORD_HEADER_BYTES: usize = 28;
+const MAGIC: &[u8; 8] = b"DOWNEYL1";
+
+/// Says which file a batch was written for. Files are reused, and their old batches must not count.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Label {
+    pub identity: u64,
+    pub file_number: u64,
+}
+
+impl Label {
+    fn bytes(self) -> [u8; 24] {
+        let mut bytes = [0; 24];
+        bytes[..8].copy_from_slice(MAGIC);
+        bytes[8..16].copy_from_slice(&self.identity.to_le_bytes());
+        bytes[16..].copy_from_slice(&self.file_number.to_le_bytes());
+        bytes
+    }
+
+    /// Whether `block` starts as a batch of this file does, however it goes on.
+    pub fn marks(self, block: &[u8]) -> bool {
+        block.starts_with(&self.bytes())
+    }
+}
+
+/// What a batch says of itself.
+#[derive(Debug, Clone, Copy)]
+pub struct BatchHeader {
+    pub first: Position,
+    pub last: Position,
+    body_bytes: usize,
+    body_checksum: u32,
+}
+
+impl BatchHeader {
+    /// The header at the start of `block`, if it is whole and belongs to this file.
+    pub fn read(label: Label, block: &[u8]) -> Option<Self> {
+        let header = block.get(..BATCH_HEADER_BYTES)?;
+        let (checked, checksum) = header.split_last_chunk()?;
+        if !label.marks(header) || crc32fast::hash(checked) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        let mut fields = &checked[24..];
+        Some(Self {
+            first: u64::from_le_bytes(take(&mut fields)?),
+            last: u64::from_le_bytes(take(&mut fields)?),
+            body_bytes: u64::from_le_bytes(take(&mut fields)?).try_into().ok()?,
+            body_checksum: u32::from_le_bytes(take(&mut fields)?),
+        })
+    }
+
+    /// The batch's length on disk.
+    pub fn padded_bytes(&self) -> usize {
+        (BATCH_HEADER_BYTES + self.body_bytes).next_multiple_of(BLOCK_BYTES)
+    }
+
+    /// The records of the batch that starts at `batch`, if they are whole.
+    pub fn body<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
+        let body = batch.get(BATCH_HEADER_BYTES..)?.get(..self.body_bytes)?;
+        (crc32fast::hash(body) == self.body_checksum).then_some(body)
+    }
+}
+
+/// Fills in the header of `batch`, which has room for one before its records, and pads it.
+pub fn seal(batch: &mut Vec<u8>, label: Label, first: Position, last: Position) {
+    let (header, body) = batch.split_at_mut(BATCH_HEADER_BYTES);
+    header[..24].copy_from_slice(&label.bytes());
+    header[24..32].copy_from_slice(&first.to_le_bytes());
+    header[32..40].copy_from_slice(&last.to_le_bytes());
+    header[40..48].copy_from_slice(&(body.len() as u64).to_le_bytes());
+    header[48..52].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+    let checksum = crc32fast::hash(&header[..52]);
+    header[52..].copy_from_slice(&checksum.to_le_bytes());
+    batch.resize(batch.len().next_multiple_of(BLOCK_BYTES), 0);
+}
+
+/// One commit.
+#[derive(Debug, Clone, Copy)]
+pub struct Record<'a> {
+    pub position: Position,
+    pub epoch: u64,
+    changes: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// Appends a record to `out`.
+    pub fn write<'c>(
+        out: &mut Vec<u8>,
+        (position, epoch, time): (Position, u64, Timestamp),
+        changes: impl Iterator<Item = (&'c [u8], Option<&'c [u8]>)>,
+    ) {
+        let start = out.len();
+        out.extend_from_slice(&[0; 4]);
+        for field in [position, epoch, time.0] {
+            out.extend_from_slice(&field.to_le_bytes());
+        }
+        for change in changes {
+            bincode::encode_into_std_write(change, out, bincode::config::standard())
+                .expect("writing to memory cannot fail");
+        }
+        let length = out.len() - start - RECORD_HEADER_BYTES;
+        let length = u32::try_from(length).expect("a unit's size is limited");
+        out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// The records in the body of a batch whose checksum was right.
+    pub fn all_in(mut body: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let length = u32::from_le_bytes(take(&mut body)?) as usize;
+            let position = u64::from_le_bytes(take(&mut body)?);
+            let epoch = u64::from_le_bytes(take(&mut body)?);
+            let _time: [u8; 8] = take(&mut body)?;
+            Some(Self { position, epoch, changes: body.split_off(..length)? })
+        })
+    }
+
+    /// Each key with its new value, or with none if it was deleted.
+    pub fn changes(&self) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
+        let mut rest = self.changes;
+        std::iter::from_fn(move || {
+            (!rest.is_empty()).then(|| {
+                let (change, length) =
+                    bincode::borrow_decode_from_slice(rest, bincode::config::standard())
+                        .expect("a record with the right checksum is as it was written");
+                rest = &rest[length..];
+                change
+            })
+        })
+    }
+}
+
+fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    let (taken, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(*taken)
+}

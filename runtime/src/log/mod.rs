@@ -1,0 +1,77 @@
+//! The log: commits append records in memory, and one thread writes and syncs what has gathered.
+
+mod files;
+mod format;
+mod recovery;
+mod writer;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub(crate) use files::Files;
+use format::BATCH_HEADER_BYTES;
+pub(crate) use format::Record;
+use parking_lot::Mutex;
+pub(crate) use recovery::recover;
+use tokio::sync::Notify;
+pub(crate) use writer::Writer;
+
+use crate::Timestamp;
+
+/// A record's number. The first is 1, and none is left out.
+pub type Position = u64;
+
+/// The end of the log, and the records that are not yet written.
+pub(crate) struct Log {
+    pending: Mutex<Pending>,
+    end: AtomicU64,
+    filled: Notify,
+}
+
+struct Pending {
+    /// Room for a batch's header, then records.
+    batch: Vec<u8>,
+    epoch: u64,
+}
+
+impl Log {
+    pub fn new(end: Position, epoch: u64) -> Self {
+        let pending = Mutex::new(Pending { batch: vec![0; BATCH_HEADER_BYTES], epoch });
+        Self { pending, end: end.into(), filled: Notify::new() }
+    }
+
+    /// The position of the last record, safe or not.
+    pub fn end(&self) -> Position {
+        self.end.load(Ordering::Acquire)
+    }
+
+    /// Appends a record; returns how many bytes now wait to be written. The caller must follow
+    /// with [`Log::wake_writer`], once it has let go of its own locks.
+    pub fn append<'c>(
+        &self,
+        time: Timestamp,
+        changes: impl Iterator<Item = (&'c [u8], Option<&'c [u8]>)>,
+    ) -> usize {
+        let pending = &mut *self.pending.lock();
+        let position = self.end() + 1;
+        Record::write(&mut pending.batch, (position, pending.epoch, time), changes);
+        self.end.store(position, Ordering::Release);
+        pending.batch.len()
+    }
+
+    pub fn wake_writer(&self) {
+        self.filled.notify_one();
+    }
+
+    pub fn unwritten_bytes(&self) -> usize {
+        self.pending.lock().batch.len() - BATCH_HEADER_BYTES
+    }
+
+    /// Swaps what has gathered into `batch`; returns the position of its last record.
+    pub fn take(&self, batch: &mut Vec<u8>) -> Position {
+        batch.clear();
+        batch.resize(BATCH_HEADER_BYTES, 0);
+        let mut pending = self.pending.lock();
+        std::mem::swap(&mut pending.batch, batch);
+        self.end()
+    }
+}

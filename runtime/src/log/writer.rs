@@ -1,0 +1,78 @@
+//! Writes and syncs one batch at a time.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::files::LogFile;
+use super::{Files, Log, Position, format};
+use crate::Env;
+
+/// A batch of this many records shows that more are coming, and worth a pause.
+const BUSY_RECORDS: u64 = 3;
+const MAX_IDLE_BUFFER_BYTES: usize = 4 << 20;
+
+pub(crate) struct Writer {
+    pub(super) files: Arc<Files>,
+    pub(super) current: LogFile,
+    pub(super) offset: u64,
+    pub(super) written: Position,
+}
+
+impl Writer {
+    /// Tells `synced` of each batch's last position and its bytes. Ends only with an error, after
+    /// which the file's state is unknown: a second sync could succeed and yet have lost the data.
+    pub async fn run(
+        mut self,
+        env: &Env,
+        log: &Log,
+        pause: Duration,
+        synced: impl Fn(Position, usize),
+    ) -> io::Error {
+        let mut batch = Vec::new();
+        loop {
+            while log.end() == self.written {
+                log.filled.notified().await;
+            }
+            let (first, last) = (self.written + 1, log.take(&mut batch));
+            if let Err(error) = self.write(env, &mut batch, first, last).await {
+                let file = self.files.path(self.current.label.file_number);
+                return io::Error::new(error.kind(), format!("{}: {error}", file.display()));
+            }
+            synced(last, batch.len());
+            if batch.capacity() > MAX_IDLE_BUFFER_BYTES {
+                batch = Vec::new();
+            }
+            if last - first + 1 >= BUSY_RECORDS && !pause.is_zero() {
+                env.nap(pause).await;
+            }
+        }
+    }
+
+    async fn write(
+        &mut self,
+        env: &Env,
+        batch: &mut Vec<u8>,
+        first: Position,
+        last: Position,
+    ) -> io::Result<()> {
+        if self.offset > 0
+            && self.offset + batch.len() as u64 > self.current.length
+            && let Some(spare) = self.files.take_spare()?
+        {
+            (self.current, self.offset) = (spare, 0);
+        }
+        format::seal(batch, self.current.label, first, last);
+        self.current.file.write_at(self.offset, batch)?;
+        env.disk_latency().await;
+        self.current.file.sync()?;
+        if self.offset == 0 {
+            self.files.began(self.current.label.file_number, first);
+        }
+        (self.offset, self.written) = (self.offset + batch.len() as u64, last);
+        if self.offset > self.current.length / 2 {
+            self.files.want_spare(self.current.length);
+        }
+        Ok(())
+    }
+}

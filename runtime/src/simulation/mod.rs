@@ -1,0 +1,49 @@
+//! A disk, a network and a clock that one seed decides, so that a test can run whole systems on
+//! one thread and repeat the run exactly.
+
+mod disk;
+mod network;
+
+use std::sync::Arc;
+
+pub use disk::SimulatedDisk;
+use network::SimulatedNetwork;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::Env;
+
+/// The world of one run.
+pub struct World {
+    network: Arc<SimulatedNetwork>,
+    random: Mutex<fastrand::Rng>,
+    began: Instant,
+}
+
+impl World {
+    /// Runs `story` in a new world, whose clock jumps ahead whenever every task waits.
+    pub fn run<T>(seed: u64, story: impl AsyncFnOnce(World) -> T) -> T {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build();
+        tokio::task::LocalSet::new().block_on(&runtime.expect("it needs no resources"), async {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let network = Arc::new(SimulatedNetwork::new(random.u64(..)));
+            story(World { network, random: Mutex::new(random), began: Instant::now() }).await
+        })
+    }
+
+    /// A number below `bound`, from the world's seed.
+    pub fn random(&self, bound: u64) -> u64 {
+        self.random.lock().u64(..bound)
+    }
+
+    /// An empty disk.
+    pub fn disk(&self) -> SimulatedDisk {
+        SimulatedDisk::new(self.random(u64::MAX))
+    }
+
+    /// The surroundings of a process on the machine that has `disk`, until that next loses power.
+    pub fn env(&self, disk: &SimulatedDisk) -> Env {
+        Env::simulated(disk.mount(), self.network.clone(), self.random(u64::MAX), self.began)
+    }
+}

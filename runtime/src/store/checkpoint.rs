@@ -1,0 +1,85 @@
+//! Moves the overlay into the engine, so that the log can be trimmed.
+//!
+//! An overlay is written only once its last record is safe, and in one atomic batch with that
+//! record's position. So the engine never holds anything that the log could lose, and always knows
+//! where redo begins.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::overlay::Overlay;
+use super::{Shared, Store};
+use crate::engine::Reader;
+use crate::log::Files;
+use crate::{GateClosed, Key, Position, Space, Token, Value};
+
+/// A quiet system checkpoints this often, which keeps its log short and its restart quick.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The least of all keys, so that it leads each batch.
+fn position_key() -> Key {
+    Space::STORE.key(&[])
+}
+
+/// The position of the checkpoint that `engine` holds.
+pub(super) fn position_in(engine: &dyn Reader) -> io::Result<Position> {
+    let stored = engine.get(&position_key())?;
+    Ok(stored.and_then(|value| value.first_chunk().copied()).map_or(0, u64::from_le_bytes))
+}
+
+impl Store {
+    /// Takes a checkpoint of everything committed so far, and returns its position.
+    pub async fn checkpoint(&self) -> Result<Position, GateClosed> {
+        let token = self.token();
+        self.gate().pass(token).await?;
+        self.0.checkpoint_due.notify_one();
+        let mut checkpointed = self.0.checkpointed.subscribe();
+        let reached = checkpointed.wait_for(|&position| position >= token.position).await;
+        reached.map(|position| *position).map_err(|_| GateClosed)
+    }
+}
+
+impl Shared {
+    /// Takes checkpoints as they fall due, until one fails or the core stops.
+    pub(super) async fn run_checkpoints(&self, files: &Files) -> io::Result<()> {
+        loop {
+            let _ = tokio::time::timeout(LONGEST_INTERVAL, self.checkpoint_due.notified()).await;
+            self.freeze();
+            while let Some(overlay) = self.oldest_frozen() {
+                if self.gate.pass(Token { position: overlay.through }).await.is_err() {
+                    return Ok(());
+                }
+                self.env.disk_latency().await;
+                self.write_to_engine(&overlay)?;
+                self.env.disk_latency().await;
+                self.tables.write().frozen.pop_front();
+                self.checkpointed.send_replace(overlay.through);
+                self.reconsider_room();
+                files.trim_before(overlay.through);
+                tracing::debug!("checkpoint at {}", overlay.through);
+            }
+        }
+    }
+
+    fn freeze(&self) {
+        let mut tables = self.tables.write();
+        let through = self.log.end();
+        let covered = tables.frozen.back().map_or(*self.checkpointed.borrow(), |last| last.through);
+        if through > covered {
+            let overlay = Overlay { through, ..std::mem::take(&mut tables.active) };
+            tables.frozen.push_back(Arc::new(overlay));
+        }
+        tables.queues.retain(|_, queue| queue.depth() > 0 || Arc::strong_count(queue) > 1);
+    }
+
+    fn oldest_frozen(&self) -> Option<Arc<Overlay>> {
+        self.tables.read().frozen.front().cloned()
+    }
+
+    fn write_to_engine(&self, overlay: &Overlay) -> io::Result<()> {
+        let (key, position) = (position_key(), Value::from(overlay.through.to_le_bytes()));
+        let changes = overlay.changes.iter().map(|(key, value)| (key, value.as_ref()));
+        self.engine.write(&mut std::iter::once((&key, Some(&position))).chain(changes))
+    }
+}

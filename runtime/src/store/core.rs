@@ -1,0 +1,166 @@
+//! The group of actors that fail together and are rebuilt from the log.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use downey_config::Settings;
+use parking_lot::{Mutex, RwLock};
+
+use super::{DataFolder, OpenError, Shared, Store, Tables, checkpoint};
+use crate::log::{self, Files, Log, Writer};
+use crate::supervision::{Child, Ending, Fault, Place, Tree};
+use crate::{Key, Order, Space, UnitError, Value};
+
+/// How the last run ended, in IMS's words for the start that follows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Restart {
+    /// There was none.
+    Cold,
+    /// In an orderly shutdown.
+    Warm,
+    /// In a crash.
+    Emergency,
+}
+
+/// One life of the log, the store and the locks. Dropping it ends that life.
+pub struct Core {
+    store: Store,
+    files: Arc<Files>,
+    writer: Arc<Mutex<Option<Writer>>>,
+    group_pause: Duration,
+}
+
+/// Present from a start until an orderly shutdown.
+fn running_key() -> Key {
+    Space::STORE.key(&[b"running"])
+}
+
+impl Core {
+    /// Redoes the log from the last checkpoint. It blocks.
+    pub fn recover(folder: &DataFolder, settings: &Settings) -> Result<Self, OpenError> {
+        let (env, engine) = (folder.env.clone(), folder.engine.clone());
+        let checkpoint = checkpoint::position_in(&*engine)?;
+        let mut tables = Tables::default();
+        for depth in engine.range(&Space::DEPTHS.key(&[]), &Space::DEPTHS.end(), Order::Ascending) {
+            let (key, depth) = depth?;
+            tables.restore_depth(&key, Some(&depth), checkpoint);
+        }
+        let file_size = settings.log.file_size.as_u64();
+        let files = Files::new(env.clone(), folder.path.join("log"), folder.identity, file_size);
+        let files = Arc::new(files);
+        let recovered = log::recover(&files, checkpoint, |record| tables.redo(record))?;
+        tracing::debug!("redid the log from {checkpoint} to {}", recovered.end);
+        files.trim_before(checkpoint);
+
+        let log = Log::new(recovered.end, recovered.epoch);
+        let shared = Shared::new(env, engine, settings, log, checkpoint);
+        if tables.weight() >= shared.checkpoint_after {
+            shared.checkpoint_due.notify_one();
+        }
+        let store = Store(Arc::new(Shared { tables: RwLock::new(tables), ..shared }));
+        let writer = Arc::new(Mutex::new(Some(recovered.writer)));
+        Ok(Self { store, files, writer, group_pause: settings.log.group_pause })
+    }
+
+    /// The store that it serves.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Its actors, for a group that does not restart them singly.
+    pub fn children(&self) -> Vec<Child> {
+        let (store, writer, pause) = (self.store.clone(), self.writer.clone(), self.group_pause);
+        let log = Child::task("log", Place::OwnThread, move || {
+            write_log(store.clone(), writer.lock().take(), pause)
+        });
+        let files = self.files.clone();
+        let spares = Child::task("log-files", Place::OwnThread, move || {
+            let files = files.clone();
+            async move { files.run().await }
+        });
+        let (store, files) = (self.store.clone(), self.files.clone());
+        let checkpoints = Child::task("checkpoint", Place::OwnThread, move || {
+            let (store, files) = (store.clone(), files.clone());
+            async move { store.0.run_checkpoints(&files).await.map_err(|e| disk_failed("store", &e)) }
+        });
+        let store = self.store.clone();
+        let gate = Child::task("gate", Place::Shared, move || {
+            let store = store.clone();
+            async move { store.0.gate.run().await }
+        });
+        vec![gate, log, spares, checkpoints]
+    }
+
+    /// Records that a run has begun, and says how the one before it ended.
+    pub async fn begin_run(&self) -> Result<Restart, UnitError> {
+        let mut unit = self.store.begin();
+        let restart = match unit.get(&running_key()).await? {
+            Some(_) => Restart::Emergency,
+            None if self.store.0.log.end() == 0 => Restart::Cold,
+            None => Restart::Warm,
+        };
+        unit.put(&running_key(), Value::from([]))?;
+        unit.commit().map(|_| restart)
+    }
+
+    /// Records an orderly end, and takes a checkpoint so that the next start has nothing to redo.
+    pub async fn end_run(&self) -> Result<(), UnitError> {
+        let mut unit = self.store.begin();
+        unit.delete(&running_key())?;
+        let _ = unit.commit()?;
+        self.store.checkpoint().await.map(drop).map_err(|_| UnitError::Halted)
+    }
+
+    /// Runs the core alone while `job` does, as offline tools need. What the job committed is safe
+    /// when this returns its result.
+    pub async fn run_while<T>(self, job: impl Future<Output = T>) -> Result<T, Fault> {
+        let mut tree = Tree::new(self.store.env());
+        tree.core("core", self.children());
+        let supervisor = tree.supervisor();
+        let mut tree = std::pin::pin!(tree.run());
+        let job = async {
+            let value = job.await;
+            self.store.checkpoint().await.map(|_| value)
+        };
+        tokio::select! {
+            biased;
+            ending = &mut tree => Err(match ending {
+                Ending::Rebuild(fault) | Ending::Fatal(fault) => fault,
+                Ending::Stopped => Fault::new("the core was stopped"),
+            }),
+            value = job => {
+                supervisor.stop();
+                tree.await;
+                Ok(value?)
+            }
+        }
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        self.store.0.halt();
+    }
+}
+
+async fn write_log(store: Store, writer: Option<Writer>, pause: Duration) -> Result<(), Fault> {
+    let writer = writer.ok_or(Fault::new("the log can be restarted only with its whole core"))?;
+    let shared = &store.0;
+    let synced = |position, bytes: usize| {
+        shared.gate.synced(position);
+        shared.syncs.fetch_add(1, Ordering::Relaxed);
+        shared.log_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        shared.reconsider_room();
+    };
+    let error = writer.run(&shared.env, &shared.log, pause, synced).await;
+    shared.halt();
+    Err(disk_failed("log", &error))
+}
+
+fn disk_failed(what: &str, error: &std::io::Error) -> Fault {
+    Fault::fatal(format!(
+        "STO010 the {what} cannot be written: {error}. The system has stopped, and all that it \
+         acknowledged is safe. Make room on the disk or repair it, then start again."
+    ))
+}

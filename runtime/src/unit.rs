@@ -1,0 +1,290 @@
+//! The unit of work: the one interface to durable state.
+//!
+//! Changes collect in a write set, which the unit's own reads see and nobody else's do. Commit
+//! logs them as one record; backout drops them. There is no undo log.
+
+use std::io;
+
+use crate::engine::Reader;
+use crate::locks::{Claim, Holdings};
+use crate::store::Commit;
+use crate::store::overlay::{self, Window};
+use crate::{Age, Key, Mode, Order, QueueId, Store, Token, Value};
+
+/// Why a unit cannot go on. It must be dropped, which backs it out.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum UnitError {
+    #[error("the unit of work was backed out to end a deadlock; run it again")]
+    Deadlock,
+    #[error(
+        "the unit of work changed more than {limit} bytes and was backed out; commit more often, \
+         or raise limits.unit_size"
+    )]
+    TooLarge { limit: u64 },
+    #[error("a key of {0} bytes is longer than the {max} that the store takes", max = Key::MAX_BYTES)]
+    KeyTooLong(usize),
+    #[error("the system is stopping, so the unit of work was backed out")]
+    Halted,
+    #[error("the store cannot be read: {0}; check the disk")]
+    Disk(String),
+    #[error("a stored {kind} of version {version} cannot be read; use the Downey that wrote it")]
+    Unreadable { kind: &'static str, version: u8 },
+}
+
+/// A place in a unit's changes that it can go back to.
+#[derive(Debug, Clone, Copy)]
+pub struct Savepoint {
+    replaced: usize,
+    enqueued: usize,
+    weight: u64,
+}
+
+/// Reads, locks and changes that take effect together or not at all. Dropping it backs it out.
+pub struct Unit {
+    store: Store,
+    held: Holdings,
+    commit: Commit,
+    /// What each change replaced in the write set; kept from the first savepoint on.
+    replaced: Option<Vec<(Key, Option<Option<Value>>)>>,
+    weight: u64,
+    revision: u64,
+    may_block: bool,
+}
+
+impl Unit {
+    pub(crate) fn new(store: Store, held: Holdings, may_block: bool) -> Self {
+        let commit = Commit::default();
+        Self { store, held, commit, replaced: None, weight: 0, revision: 0, may_block }
+    }
+
+    /// What to begin again with after a deadlock.
+    pub fn age(&self) -> Age {
+        self.held.age
+    }
+
+    /// The value of `key`. It takes no lock.
+    pub async fn get(&mut self, key: &[u8]) -> Result<Option<Value>, UnitError> {
+        let key = checked(key)?;
+        let own = self.commit.changes.get(&key).cloned();
+        match own.or_else(|| self.store.0.get_from_memory(&key)) {
+            Some(found) => Ok(found),
+            None => self.read_engine(move |engine| engine.get(&key)).await,
+        }
+    }
+
+    /// Up to `limit` entries from `from` up to, but not including, `to`. It takes no lock.
+    pub async fn range(
+        &mut self,
+        from: &[u8],
+        to: &[u8],
+        order: Order,
+        limit: usize,
+    ) -> Result<Vec<(Key, Value)>, UnitError> {
+        let (mut from, mut to) = (checked(from)?, checked(to)?);
+        let mut entries = Vec::new();
+        // Deleted keys fill a window without filling the result, so each window is larger.
+        let mut window_size = limit.min(256);
+        while from < to && entries.len() < limit {
+            window_size = (window_size * 2).min(4096);
+            let mut window = Window::new(from.clone(), to.clone(), order);
+            self.store.0.cover(&mut window, window_size);
+            window.cover(&self.commit.changes, window_size);
+            match order {
+                Order::Ascending => from = window.to.clone(),
+                Order::Descending => to = window.from.clone(),
+            }
+            let wanted = limit - entries.len();
+            let mut found = self.read_engine(move |engine| window.read(engine, wanted)).await?;
+            if entries.is_empty() {
+                entries = found;
+            } else {
+                entries.append(&mut found);
+            }
+        }
+        Ok(entries)
+    }
+
+    /// As [`Unit::range`], and locks the keys and gaps from its start through the last entry
+    /// returned. If fewer than `limit` are returned, it locks the whole range.
+    pub async fn scan(
+        &mut self,
+        from: &[u8],
+        to: &[u8],
+        order: Order,
+        limit: usize,
+        mode: Mode,
+    ) -> Result<Vec<(Key, Value)>, UnitError> {
+        let mut locked: Option<(Key, Key)> = None;
+        loop {
+            let before = self.store.token();
+            let entries = self.range(from, to, order, limit).await?;
+            let (low, high) = match (entries.last().filter(|_| entries.len() == limit), order) {
+                (Some((last, _)), Order::Ascending) => (from.into(), last.successor()),
+                (Some((last, _)), Order::Descending) => (last.clone(), to.into()),
+                (None, _) => (Key::from(from), Key::from(to)),
+            };
+            if locked.as_ref().is_some_and(|locked| locked.0 <= low && high <= locked.1) {
+                return Ok(entries);
+            }
+            self.lock_range(&low, &high, mode).await?;
+            // Only a commit between the read and the lock could have made the read stale.
+            if self.store.token().position == before.position {
+                return Ok(entries);
+            }
+            locked = Some((low, high));
+        }
+    }
+
+    /// Locks `key`, present or absent, until the unit ends.
+    pub async fn lock(&mut self, key: &[u8], mode: Mode) -> Result<(), UnitError> {
+        let claim = Claim { from: checked(key)?, to: None, mode };
+        self.store.0.locks.acquire(&mut self.held, claim).await
+    }
+
+    /// Locks every key from `from` up to, but not including, `to`, until the unit ends.
+    pub async fn lock_range(
+        &mut self,
+        from: &[u8],
+        to: &[u8],
+        mode: Mode,
+    ) -> Result<(), UnitError> {
+        if from >= to {
+            return Ok(());
+        }
+        let claim = Claim { from: checked(from)?, to: Some(checked(to)?), mode };
+        self.store.0.locks.acquire(&mut self.held, claim).await
+    }
+
+    /// Sets `key`. The caller holds whatever lock guards it.
+    pub fn put(&mut self, key: &[u8], value: Value) -> Result<(), UnitError> {
+        self.change(checked(key)?, Some(value))
+    }
+
+    /// Deletes `key`. The caller holds whatever lock guards it.
+    pub fn delete(&mut self, key: &[u8]) -> Result<(), UnitError> {
+        self.change(checked(key)?, None)
+    }
+
+    /// Adds a message to the end of a queue, at commit.
+    pub fn enqueue(&mut self, queue: QueueId, message: Value) -> Result<(), UnitError> {
+        self.grow(overlay::weight(&[], Some(&message)))?;
+        self.commit.enqueued.push((queue, message));
+        Ok(())
+    }
+
+    /// Locks a queued message and takes it, to leave its queue at commit. Gives none if it has
+    /// left already, so a message that is handed out twice is taken once.
+    pub async fn claim(&mut self, message_key: &Key) -> Result<Option<Value>, UnitError> {
+        self.lock(message_key, Mode::Exclusive).await?;
+        if self.commit.dequeued.contains(message_key) {
+            return Ok(None);
+        }
+        let message = self.get(message_key).await?;
+        self.commit.dequeued.extend(message.as_ref().map(|_| message_key.clone()));
+        Ok(message)
+    }
+
+    /// Bytes that are unique, and greater than those of every stamp that was stored before.
+    pub fn stamp(&self) -> [u8; 12] {
+        self.store.0.stamp()
+    }
+
+    /// Changes whenever the unit's own view does, which makes what it has read ahead stale.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Marks the present state of the changes.
+    pub fn savepoint(&mut self) -> Savepoint {
+        let replaced = self.replaced.get_or_insert_default().len();
+        Savepoint { replaced, enqueued: self.commit.enqueued.len(), weight: self.weight }
+    }
+
+    /// Drops the changes and output since `savepoint`. Locks and claims stay.
+    pub fn roll_back_to(&mut self, savepoint: Savepoint) {
+        let replaced = self.replaced.get_or_insert_default();
+        for (key, earlier) in replaced.drain(savepoint.replaced.min(replaced.len())..).rev() {
+            match earlier {
+                Some(value) => self.commit.changes.insert(key, value),
+                None => self.commit.changes.remove(&key),
+            };
+        }
+        self.commit.enqueued.truncate(savepoint.enqueued);
+        (self.weight, self.revision) = (savepoint.weight, self.revision + 1);
+    }
+
+    /// Drops all changes and output. Locks and claims stay.
+    pub fn roll_back(&mut self) {
+        self.commit.changes.clear();
+        self.commit.enqueued.clear();
+        (self.replaced, self.weight, self.revision) = (None, 0, self.revision + 1);
+    }
+
+    /// Logs and publishes the changes and frees the locks, without waiting for the disk. Whatever
+    /// depends on the unit must wait at the gate for the token.
+    pub fn commit(mut self) -> Result<Token, UnitError> {
+        let mut commit = std::mem::take(&mut self.commit);
+        for key in &commit.dequeued {
+            commit.changes.insert(key.clone(), None);
+        }
+        if commit.changes.is_empty() && commit.enqueued.is_empty() {
+            return Ok(self.store.token());
+        }
+        let shared = &self.store.0;
+        let token = shared.commit(commit)?;
+        shared.locks.release(&mut self.held);
+        shared.wake_log_writer();
+        Ok(token)
+    }
+
+    fn change(&mut self, key: Key, value: Option<Value>) -> Result<(), UnitError> {
+        self.grow(overlay::weight(&key, value.as_ref()))?;
+        self.revision += 1;
+        let earlier = self.commit.changes.insert(key.clone(), value);
+        match (&mut self.replaced, earlier) {
+            (Some(replaced), earlier) => replaced.push((key, earlier)),
+            (None, Some(earlier)) => self.weight -= overlay::weight(&key, earlier.as_ref()),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    fn grow(&mut self, weight: u64) -> Result<(), UnitError> {
+        let limit = self.store.0.unit_bytes;
+        if self.weight + weight > limit {
+            return Err(UnitError::TooLarge { limit });
+        }
+        self.weight += weight;
+        Ok(())
+    }
+
+    async fn read_engine<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&dyn Reader) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, UnitError> {
+        let shared = &self.store.0;
+        let found = if self.may_block && !shared.env.is_simulated() {
+            read(&*shared.engine)
+        } else {
+            let engine = shared.engine.clone();
+            Box::pin(shared.env.off_thread(move || read(&*engine))).await
+        };
+        found.map_err(|error| UnitError::Disk(error.to_string()))
+    }
+}
+
+impl Drop for Unit {
+    fn drop(&mut self) {
+        self.store.0.locks.release(&mut self.held);
+    }
+}
+
+#[inline]
+fn checked(key: &[u8]) -> Result<Key, UnitError> {
+    if key.len() > Key::MAX_BYTES {
+        return Err(UnitError::KeyTooLong(key.len()));
+    }
+    Ok(key.into())
+}
