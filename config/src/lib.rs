@@ -1,9 +1,19 @@
 //! Names, settings, and the readers of IMS definition source: text in, checked definitions out.
 
+mod checks;
+mod deck;
+mod gaps;
+mod limits;
+mod macros;
+mod members;
 mod model;
 mod name;
+mod reader;
+mod report;
 pub mod settings;
 
 pub use model::*;
 pub use name::{Name, NameError};
+pub use reader::{Depth, Reader, Source, read_paths, read_sources};
+pub use report::{Problem, Report, Severity};
 pub use settings::Settings;

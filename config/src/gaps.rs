@@ -1,0 +1,234 @@
+//! What is valid IMS, but Downey does not act on.
+//!
+//! [`GAPS`] is the only list. The reader reports a feature only while it has a row there.
+
+use crate::report::Severity::{self, Error, Warning};
+
+/// An IMS feature that source can ask for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    SecondaryIndex,
+    IndexedAccess,
+    LogicalRelationship,
+    FieldSensitivity,
+    Gsam,
+    UnlistedPcb,
+    Conversation,
+    InputEdit,
+    RemoteTransaction,
+    CopyInMember,
+    Copy,
+    SequentialDependent,
+    SubsetPointer,
+    Msdb,
+    Versioning,
+    Exit,
+    FastPath,
+    Msc,
+    Eto,
+    Mfs,
+    TerminalOption,
+    OperatorProgram,
+    Security,
+    SystemId,
+}
+
+/// A feature that has no effect.
+pub struct Gap {
+    pub feature: Feature,
+    /// An error where ignoring the feature would give a program wrong data.
+    pub severity: Severity,
+    /// Macros, or keywords of them, that ask for it unless their value is `NO` or `NONE`.
+    /// Where that takes more than a keyword to tell, the parser or a check names the feature.
+    pub triggers: &'static [(&'static str, Option<&'static str>)],
+    /// Completes "Downey does not act on".
+    pub what: &'static str,
+    pub remedy: &'static str,
+}
+
+pub const GAPS: &[Gap] = &[
+    Gap {
+        feature: Feature::IndexedAccess,
+        severity: Error,
+        triggers: &[
+            ("PCB", Some("PROCSEQ")),
+            ("PCB", Some("PROCSEQD")),
+            ("SENSEG", Some("INDICES")),
+        ],
+        what: "access through an index, so the program would get the wrong segments",
+        remedy: "read the database by its own keys, or leave this PSB out",
+    },
+    Gap {
+        feature: Feature::LogicalRelationship,
+        severity: Error,
+        triggers: &[("SEGM", Some("SOURCE"))],
+        what: "logical relationships, so related segments would fall out of step",
+        remedy: "define physical hierarchies only, or leave this DBD out",
+    },
+    Gap {
+        feature: Feature::FieldSensitivity,
+        severity: Error,
+        triggers: &[("SENFLD", None)],
+        what: "field sensitivity, so the program would get whole segments",
+        remedy: "remove SENFLD and give the program the segment's full layout",
+    },
+    Gap {
+        feature: Feature::Gsam,
+        severity: Error,
+        triggers: &[],
+        what: "GSAM, so the file would be neither read nor written",
+        remedy: "use an ordinary file, and leave out the GSAM DBD and its PCBs",
+    },
+    Gap {
+        feature: Feature::UnlistedPcb,
+        severity: Error,
+        triggers: &[],
+        what: "LIST=NO, so the PCBs after this one would change places",
+        remedy: "put the PCBs with LIST=NO last",
+    },
+    Gap {
+        feature: Feature::Conversation,
+        severity: Error,
+        triggers: &[],
+        what: "conversations, so the program would get no scratchpad",
+        remedy: "remove SPA= and keep the state in a database, or leave this code out",
+    },
+    Gap {
+        feature: Feature::InputEdit,
+        severity: Error,
+        triggers: &[],
+        what: "input edit exits, so the program would get unedited input",
+        remedy: "remove the exit from EDIT= and do its work in the program",
+    },
+    Gap {
+        feature: Feature::RemoteTransaction,
+        severity: Error,
+        triggers: &[("APPLCTN", Some("SYSID")), ("TRANSACT", Some("SYSID"))],
+        what: "SYSID, so remote work would run here, against the wrong databases",
+        remedy: "remove SYSID= to run it here, or leave the statement out",
+    },
+    Gap {
+        feature: Feature::CopyInMember,
+        severity: Error,
+        triggers: &[],
+        what: "COPY, so this member would lack the copied statements",
+        remedy: "put the statements here in place of COPY",
+    },
+    Gap {
+        feature: Feature::Copy,
+        severity: Warning,
+        triggers: &[],
+        what: "COPY",
+        remedy: "put the member in this folder, where every file is read",
+    },
+    Gap {
+        feature: Feature::SecondaryIndex,
+        severity: Warning,
+        triggers: &[("XDFLD", None)],
+        what: "secondary indexes",
+        remedy: "no entries are made and their keys are not checked; read by the database's keys",
+    },
+    Gap {
+        feature: Feature::SequentialDependent,
+        severity: Warning,
+        triggers: &[],
+        what: "the storage of sequential dependents",
+        remedy: "they are ordinary dependents, inserted first so as to be read newest first",
+    },
+    Gap {
+        feature: Feature::SubsetPointer,
+        severity: Warning,
+        triggers: &[("SEGM", Some("SSPTR")), ("SENSEG", Some("SSPTR"))],
+        what: "subset pointers",
+        remedy: "do not use the command codes M, R, S, W and Z",
+    },
+    Gap {
+        feature: Feature::Msdb,
+        severity: Warning,
+        triggers: &[],
+        what: "the rules of an MSDB",
+        remedy: "it is an ordinary database of roots, without FLD or terminal ownership",
+    },
+    Gap {
+        feature: Feature::Versioning,
+        severity: Warning,
+        triggers: &[("PCB", Some("DBVER")), ("PSBGEN", Some("DBLEVEL"))],
+        what: "database versions",
+        remedy: "every program sees the one DBD; make sure that its layout suits this one",
+    },
+    Gap {
+        feature: Feature::Exit,
+        severity: Warning,
+        triggers: &[
+            ("DBD", Some("EXIT")),
+            ("SEGM", Some("EXIT")),
+            ("SEGM", Some("COMPRTN")),
+            ("TYPE", Some("EDIT")),
+            ("LINEGRP", Some("EDIT")),
+            ("TERMINAL", Some("EDIT")),
+        ],
+        what: "exit routines or data capture",
+        remedy: "the exit is never called; remove the keyword if nothing depends on it",
+    },
+    Gap {
+        feature: Feature::FastPath,
+        severity: Warning,
+        triggers: &[("APPLCTN", Some("FPATH")), ("TRANSACT", Some("FPATH")), ("RTCODE", None)],
+        what: "Fast Path message handling",
+        remedy: "input is queued under its transaction code and runs in a message region",
+    },
+    Gap {
+        feature: Feature::Msc,
+        severity: Warning,
+        triggers: &[
+            ("MSPLINK", None),
+            ("MSLINK", None),
+            ("MSNAME", None),
+            ("TRANSACT", Some("ROUTING")),
+        ],
+        what: "MSC links",
+        remedy: "nothing is sent to other systems; send input to each system directly",
+    },
+    Gap {
+        feature: Feature::Eto,
+        severity: Warning,
+        triggers: &[("IMSCTRL", Some("ETOFEAT"))],
+        what: "ETO",
+        remedy: "descriptors are not read; define each LTERM with a NAME statement",
+    },
+    Gap {
+        feature: Feature::Mfs,
+        severity: Warning,
+        triggers: &[("FMT", None), ("MSG", None), ("TABLE", None), ("PDB", None)],
+        what: "MFS source",
+        remedy: "messages are not formatted; send and expect the program's own layout",
+    },
+    Gap {
+        feature: Feature::TerminalOption,
+        severity: Warning,
+        triggers: &[("PCB", Some("SAMETRM"))],
+        what: "the options of physical terminals",
+        remedy: "all terminals behave alike; remove the option if nothing depends on it",
+    },
+    Gap {
+        feature: Feature::OperatorProgram,
+        severity: Warning,
+        triggers: &[("TRANSACT", Some("AOI"))],
+        what: "AOI",
+        remedy: "programs cannot issue commands; send them over HTTP",
+    },
+    Gap {
+        feature: Feature::Security,
+        severity: Warning,
+        triggers: &[("SECURITY", None)],
+        what: "the SECURITY macro",
+        remedy: "it protects nothing; keep the listeners on the loopback address",
+    },
+    Gap {
+        feature: Feature::SystemId,
+        severity: Warning,
+        triggers: &[("IMSCTRL", Some("IMSID"))],
+        what: "IMSID",
+        remedy: "name the system with the setting system.id",
+    },
+];

@@ -1,0 +1,314 @@
+//! The macros from `DBD` to `DBDGEN`.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::Call;
+use crate::deck::Value;
+use crate::gaps::Feature;
+use crate::members::{Found, Members, Part, Sites};
+use crate::report::{Problems, suggest};
+use crate::{
+    Dbd, Field, FieldKind, InsertRule, Name, Organisation, SegmentType, SequenceField, limits,
+};
+
+/// Stands for a name that could not be read, in a part that is marked as faulty.
+pub const UNNAMED: Name = Name::new("$");
+/// Stands for a length that is not known, so that every field fits.
+const UNKNOWN_BYTES: usize = *limits::SEGMENT_BYTES.end() as usize;
+
+const ORGANISATIONS: [(&str, Organisation); 14] = [
+    ("HDAM", Organisation::Hdam),
+    ("PHDAM", Organisation::Phdam),
+    ("HIDAM", Organisation::Hidam),
+    ("PHIDAM", Organisation::Phidam),
+    ("HISAM", Organisation::Hisam),
+    ("SHISAM", Organisation::Shisam),
+    ("HSAM", Organisation::Hsam),
+    ("SHSAM", Organisation::Shsam),
+    ("DEDB", Organisation::Dedb),
+    ("MSDB", Organisation::Msdb),
+    ("GSAM", Organisation::Gsam),
+    ("INDEX", Organisation::Index),
+    ("PSINDEX", Organisation::Psindex),
+    ("LOGICAL", Organisation::Logical),
+];
+const INSERT_RULES: [(&str, InsertRule); 3] =
+    [("FIRST", InsertRule::First), ("LAST", InsertRule::Last), ("HERE", InsertRule::Here)];
+const FIELD_KINDS: [(&str, FieldKind); 5] = [
+    ("C", FieldKind::Character),
+    ("X", FieldKind::Hex),
+    ("P", FieldKind::Packed),
+    ("F", FieldKind::Fullword),
+    ("H", FieldKind::Halfword),
+];
+const DATA_TYPES: [&str; 21] = [
+    "ARRAY",
+    "BINARY",
+    "BIT",
+    "BYTE",
+    "UBYTE",
+    "CHAR",
+    "DATE",
+    "DECIMAL",
+    "DOUBLE",
+    "FLOAT",
+    "INT",
+    "UINT",
+    "LONG",
+    "ULONG",
+    "OTHER",
+    "SHORT",
+    "USHORT",
+    "STRUCT",
+    "TIME",
+    "TIMESTAMP",
+    "XML",
+];
+
+pub struct DbdDraft {
+    name: Option<Name>,
+    organisation: Organisation,
+    segments: Vec<SegmentType>,
+    indexes: BTreeMap<Name, usize>,
+    sites: Sites,
+    /// A statement that may have defined a segment went unread.
+    lost: bool,
+    /// The last segment takes its data from another, so it may have several sequence fields.
+    borrowed: bool,
+}
+
+impl DbdDraft {
+    /// Starts at a `DBD`, or at whichever macro shows that one is missing.
+    pub fn begin(call: &mut Call) -> Self {
+        let (mut name, mut organisation) = (None, None);
+        if call.name == "DBD" {
+            let names = call.required("NAME");
+            name = call.name(names.first());
+            let access = call.required("ACCESS");
+            organisation = call.lookup(access.first(), &ORGANISATIONS);
+            call.yes("PASSWD");
+        } else {
+            let remedy = "put it between DBD and DBDGEN, in the same file";
+            call.reject(format!("{} is outside a DBD", call.name), remedy);
+        }
+        Self {
+            name,
+            // HDAM has the fewest rules, so a wrong guess causes no further errors.
+            organisation: organisation.unwrap_or(Organisation::Hdam),
+            segments: Vec::new(),
+            indexes: BTreeMap::new(),
+            sites: Sites { whole: Some(Rc::new(call.site())), ..Sites::default() },
+            lost: call.name != "DBD",
+            borrowed: false,
+        }
+    }
+
+    pub fn statement(&mut self, call: &mut Call, members: &mut Members) {
+        match call.name {
+            "DBD" | "AREA" => {}
+            "DATASET" => drop(call.flags(&["LOGICAL"])),
+            "SEGM" => self.segment(call),
+            _ if self.segments.is_empty() => {
+                if !self.lost {
+                    let remedy = "put it after the SEGM that it belongs to";
+                    call.reject(format!("{} comes before any SEGM", call.name), remedy);
+                }
+                self.lost = true;
+            }
+            "FIELD" => self.field(call),
+            "LCHILD" => self.logical_child(call, members),
+            "XDFLD" => indexed_field(call),
+            "DFSMAP" | "DFSCASE" => drop(call.required("NAME")),
+            _ => {}
+        }
+        self.sites.damaged |= call.is_faulty();
+    }
+
+    pub fn lose_statement(&mut self) {
+        self.lost = true;
+        // The fields that follow may belong to a segment that we did not see.
+        self.borrowed = true;
+    }
+
+    pub fn finish(mut self, members: &mut Members) {
+        let Some(name) = self.name else { return members.lost_dbd = true };
+        if self.lost {
+            self.sites.damaged = true;
+            self.sites.parts.values_mut().for_each(|site| site.faulty = true);
+        }
+        let item = Dbd { name, organisation: self.organisation, segments: self.segments };
+        members.dbds.push(Found { item, sites: self.sites });
+    }
+
+    pub fn abandon(mut self, members: &mut Members, problems: &mut Problems) {
+        if let Some(site) = self.sites.whole.as_ref().filter(|site| !site.faulty) {
+            let remedy = "add DBDGEN after its last segment and field";
+            problems.error(site.operation, "this DBD has no DBDGEN", remedy);
+        }
+        self.sites.damaged = true;
+        self.finish(members);
+    }
+
+    fn segment(&mut self, call: &mut Call) {
+        let name = call.required_name("NAME");
+        let parent = self.parent(call);
+        self.borrowed = call.has("SOURCE");
+        let lengths = if self.borrowed { call.value("BYTES") } else { call.required("BYTES") };
+        let [most, least] = call.list(lengths);
+        let bytes = call.number(most, limits::SEGMENT_BYTES).unwrap_or(UNKNOWN_BYTES);
+        let min_bytes = call.number(least, limits::SEGMENT_BYTES);
+        let mut insert_rule = insert_rule(call).unwrap_or(match self.organisation {
+            Organisation::Dedb if parent.is_some() => InsertRule::Here,
+            _ => InsertRule::Last,
+        });
+        if call.choice(call.value("TYPE"), &["DIR", "SEQ"]) == Some("SEQ") {
+            if self.organisation != Organisation::Dedb || parent != Some(0) {
+                call.invalid(call.value("TYPE"), "only a child of a DEDB's root can be sequential");
+            }
+            call.gap(Feature::SequentialDependent, Some(call.value("TYPE")));
+            insert_rule = InsertRule::First;
+        }
+        call.number::<u8>(call.value("SSPTR"), 0..=8);
+
+        let index = self.segments.len();
+        self.lost |= name.is_none();
+        let name = name.unwrap_or(UNNAMED);
+        self.indexes.insert(name, index);
+        self.sites.parts.insert(Part::Segment(index), call.site());
+        let (fields, key) = (Vec::new(), None);
+        self.segments.push(SegmentType {
+            name,
+            parent,
+            bytes,
+            min_bytes,
+            insert_rule,
+            fields,
+            key,
+        });
+    }
+
+    /// Reads `0`, `name`, `((name,SNGL))` or `((name,),(logical parent,VIRTUAL,dbd))`.
+    fn parent(&mut self, call: &mut Call) -> Option<usize> {
+        let [physical, second] = call.list(call.value("PARENT"));
+        let [written, pointers] = call.list(physical);
+        call.choice(pointers, &["SNGL", "DBLE"]);
+        if !second.is_list() {
+            call.choice(second, &["SNGL", "DBLE"]);
+        } else if !second.first().is_empty() {
+            let [segment, storage, dbd] = call.list(second);
+            call.name(segment);
+            call.choice(storage, &["VIRTUAL", "PHYSICAL", "V", "P"]);
+            call.name(dbd);
+            call.gap(Feature::LogicalRelationship, Some(second));
+        }
+        if matches!(written.bare().text, "" | "0") {
+            return None;
+        }
+        let name = call.name(written);
+        let index = name.and_then(|name| self.indexes.get(&name).copied());
+        if let (Some(name), None, false) = (name, index, self.lost) {
+            let earlier = self.indexes.keys().take(limits::SEGMENT_TYPES).map(Name::as_str);
+            let remedy = suggest(name.as_str(), earlier, "define a parent before its children");
+            call.error(written, format!("no SEGM before this one is named {name}"), remedy);
+        }
+        // Below the last segment is the one place that can upset no later segment's order.
+        index.or(self.segments.len().checked_sub(1))
+    }
+
+    fn field(&mut self, call: &mut Call) {
+        let [written, sequence, uniqueness] = call.list(call.value("NAME"));
+        if written.is_empty() && !call.has("EXTERNALNAME") {
+            call.missing("NAME= or EXTERNALNAME=");
+        }
+        let generated = written.text.starts_with("/SX") || written.text.starts_with("/CK");
+        let name = if generated { None } else { call.name(written) };
+        let is_key = call.choice(sequence, &["SEQ"]).is_some();
+        let unique = call.choice(uniqueness, &["U", "M"]) != Some("M");
+        let floats = call.has("STARTAFTER") || call.has("RELSTART") || call.has("MAXBYTES");
+        let [start, bytes] = ["START", "BYTES"].map(|keyword| {
+            let needed = name.is_some() && !floats;
+            let value = if needed { call.required(keyword) } else { call.value(keyword) };
+            call.number::<usize>(value, limits::SEGMENT_BYTES)
+        });
+        let implied = implied_kind(call, bytes);
+        let kind = call.lookup(call.value("TYPE"), &FIELD_KINDS).or(implied).unwrap_or_default();
+
+        let index = self.segments.len() - 1;
+        let segment = &mut self.segments[index];
+        if let (true, Some(key), false) = (is_key, segment.key, self.borrowed) {
+            let (segment, key) = (segment.name, segment.fields[key.field].name);
+            let message = format!("segment {segment} already has the sequence field {key}");
+            call.error(sequence, message, "keep SEQ on one field, which may span several others");
+        }
+        if let (Some(name), Some(start), Some(bytes)) = (name, start, bytes) {
+            let field = segment.fields.len();
+            segment.key = segment.key.or(is_key.then_some(SequenceField { field, unique }));
+            segment.fields.push(Field { name, offset: start - 1, bytes, kind });
+            self.sites.parts.insert(Part::Field(index, field), call.site());
+        }
+        if call.is_faulty() && segment.key.is_none() {
+            // This may have been the key, so the segment cannot be blamed for lacking one.
+            self.sites.parts.entry(Part::Segment(index)).and_modify(|site| site.faulty = true);
+        }
+    }
+
+    /// An `LCHILD` ties a database to its index, or marks a logical parent.
+    fn logical_child(&mut self, call: &mut Call, members: &mut Members) {
+        let names = call.required("NAME");
+        let [segment, dbds] = call.list(names);
+        call.name(segment);
+        for dbd in dbds.items() {
+            members.related_dbds.extend(call.name(dbd).map(|name| (name, call.spot(dbd))));
+        }
+        let pointer = call.choice(call.value("POINTER"), &["SNGL", "DBLE", "NONE", "INDX", "SYMB"]);
+        call.name(call.value("PAIR"));
+        call.lookup(call.value("RULES"), &INSERT_RULES);
+        let in_index = matches!(self.organisation, Organisation::Index | Organisation::Psindex);
+        let indexes = in_index || call.has("INDEX") || matches!(pointer, Some("INDX" | "SYMB"));
+        if !indexes && !call.is_faulty() {
+            call.gap(Feature::LogicalRelationship, None);
+        }
+    }
+}
+
+/// Reads `RULES=(LLL,HERE)`, of which either half may stand alone.
+fn insert_rule(call: &mut Call) -> Option<InsertRule> {
+    let [logical, place] = call.list(call.value("RULES"));
+    if place.is_empty() && logical.text.len() > 3 {
+        return call.lookup(logical, &INSERT_RULES);
+    }
+    if logical.text.len() > 3 || !logical.text.bytes().all(|rule| b"PLVB".contains(&rule)) {
+        call.invalid(logical, "give three of P, L, V and B, as in RULES=(LLL,LAST)");
+    }
+    call.lookup(place, &INSERT_RULES)
+}
+
+/// The `TYPE=` that a `DATATYPE=` stands for.
+fn implied_kind(call: &mut Call, bytes: Option<usize>) -> Option<FieldKind> {
+    let written = call.value("DATATYPE").bare();
+    let word = written.text.split('(').next().filter(|word| !word.is_empty());
+    let word = Value { text: word.unwrap_or(written.text), ..written };
+    Some(match (call.choice(word, &DATA_TYPES)?, bytes) {
+        ("CHAR" | "DATE" | "TIME" | "TIMESTAMP", _) => FieldKind::Character,
+        ("DECIMAL", _) => FieldKind::Packed,
+        ("INT", Some(4)) => FieldKind::Fullword,
+        ("SHORT", Some(2)) => FieldKind::Halfword,
+        _ => FieldKind::Hex,
+    })
+}
+
+fn indexed_field(call: &mut Call) {
+    if !call.has("EXTERNALNAME") {
+        call.required("NAME");
+    }
+    call.name(call.value("NAME"));
+    call.name(call.value("SEGMENT"));
+    for fields in [call.required("SRCH"), call.value("SUBSEQ"), call.value("DDATA")] {
+        for field in call.list::<5>(fields) {
+            if !field.text.starts_with('/') {
+                call.name(field);
+            }
+        }
+    }
+}

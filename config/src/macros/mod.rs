@@ -1,0 +1,202 @@
+//! Turns statements into unchecked definitions. A member is known by its macros alone.
+
+mod call;
+mod dbd;
+mod psb;
+mod stage1;
+mod vocabulary;
+
+use call::Call;
+use dbd::DbdDraft;
+use psb::PsbDraft;
+use stage1::Stage1;
+use vocabulary::{Family, Macro};
+
+use crate::deck::{Statement, Statements, Text, blocks};
+use crate::gaps::Feature;
+use crate::limits;
+use crate::members::Members;
+use crate::report::{Problems, Spot, nearest};
+
+/// Reads every member of a deck. Returns whether the deck is macro source at all.
+pub fn read(text: &Text, deck: Spot, members: &mut Members, problems: &mut Problems) -> bool {
+    let mut parser = Parser { open: Open::Nothing, stage1: Stage1::default(), members };
+    let mut found = false;
+    for (block, first) in blocks(&text.lines, deck) {
+        // Among JCL, the input of other job steps is none of our business.
+        let alone = block.len() == text.lines.len();
+        if !block.lines().any(|line| is_telling(line, alone)) {
+            continue;
+        }
+        found = true;
+        let is_macro = |name: &str| vocabulary::find(name).is_some();
+        let mut statements = Statements::new(block, first, text.tabbed, is_macro);
+        while let Some(statement) = statements.next(problems) {
+            if !parser.admit(&statement, problems) {
+                return true;
+            }
+            parser.statement(&statement, problems);
+        }
+    }
+    parser.abandon(problems);
+    found
+}
+
+/// Whether a line shows that the text around it is macro source, even if it is misspelt.
+fn is_telling(line: &str, alone: bool) -> bool {
+    if line.starts_with('*') {
+        return false;
+    }
+    let line = line.to_ascii_uppercase();
+    let words: Vec<_> = line.split_ascii_whitespace().take(3).collect();
+    let candidates = if line.starts_with(' ') { 1 } else { 2 };
+    words.iter().take(candidates).enumerate().any(|(at, &word)| {
+        let keyed = words.get(at + 1).is_some_and(|operands| operands.contains('='));
+        match vocabulary::find(word) {
+            Some(known) if matches!(known.name, "DBDGEN" | "FMTEND" | "MSGEND") => true,
+            Some(known) if matches!(known.name, "NAME" | "COPY") => alone && line.starts_with(' '),
+            Some(known) => keyed && known.family != Family::Assembler && known.name != "IF",
+            None => keyed && nearest(word, ["APPLCTN", "TRANSACT", "DATABASE"]).is_some(),
+        }
+    })
+}
+
+/// The member whose closing macro has not come yet.
+enum Open {
+    Nothing,
+    Dbd(DbdDraft),
+    Psb(PsbDraft),
+}
+
+struct Parser<'a> {
+    open: Open,
+    stage1: Stage1,
+    members: &'a mut Members,
+}
+
+impl Parser<'_> {
+    /// Counts a statement against the limit of the whole read.
+    fn admit(&mut self, statement: &Statement, problems: &mut Problems) -> bool {
+        let count = &mut self.members.statements;
+        *count += 1;
+        if *count <= limits::STATEMENTS {
+            return true;
+        }
+        let message = format!("there are more than {} statements", limits::STATEMENTS);
+        problems.error(statement.operation_spot, message, "read one system's source at a time");
+        self.members.lose_all();
+        false
+    }
+
+    fn statement(&mut self, statement: &Statement, problems: &mut Problems) {
+        let Some(known) = self.identify(statement, problems) else { return };
+        let fits = match (&self.open, known.family) {
+            (_, Family::Assembler) => known.name != "END",
+            (Open::Dbd(_), Family::Dbd) => known.name != "DBD",
+            (Open::Psb(_), Family::Psb) => true,
+            _ => false,
+        };
+        if !fits {
+            self.abandon(problems);
+        }
+        let mut call = Call::new(known, statement, problems);
+        call.report_gaps();
+        match known.family {
+            Family::Dbd => self.dbd(&mut call),
+            Family::Psb => self.psb(&mut call),
+            Family::Stage1 => self.stage1.statement(&mut call, self.members),
+            Family::Mfs if matches!(call.name, "FMT" | "MSG") => {
+                let kind = if call.name == "FMT" { "format" } else { "message" };
+                self.members.others.extend(call.required_label().map(|name| (kind, name)));
+            }
+            Family::Assembler if call.name == "COPY" => {
+                let inside = self.lose_statement();
+                call.gap(if inside { Feature::CopyInMember } else { Feature::Copy }, None);
+            }
+            Family::Mfs | Family::Assembler => {}
+        }
+    }
+
+    /// The statement's macro. After a misspelling, the one that was probably meant.
+    fn identify(
+        &mut self,
+        statement: &Statement,
+        problems: &mut Problems,
+    ) -> Option<&'static Macro> {
+        const CONDITIONAL: [&str; 14] = [
+            "MACRO", "MEND", "AIF", "AGO", "ANOP", "SETA", "SETB", "SETC", "GBLA", "GBLB", "GBLC",
+            "LCLA", "LCLB", "LCLC",
+        ];
+        let Statement { operation, operation_spot, .. } = statement;
+        let place = match self.open {
+            Open::Nothing => Family::Stage1,
+            Open::Dbd(_) => Family::Dbd,
+            Open::Psb(_) => Family::Psb,
+        };
+        // SEG is an MFS macro, but inside a DBD it is a slip for SEGM.
+        let in_place = |known: &&Macro| known.name != "SEG" || place != Family::Dbd;
+        if let Some(known) = vocabulary::find(operation).filter(in_place) {
+            return Some(known);
+        }
+        let meant = vocabulary::guess(operation, place);
+        let (meant, remedy) = match meant {
+            _ if CONDITIONAL.contains(&operation.as_str()) => {
+                (None, "conditional assembly is not run; give the statements it makes".to_owned())
+            }
+            Some(known) => (meant, format!("did you mean {}?", known.name)),
+            None => (None, "remove it, or start a comment with * in column 1".to_owned()),
+        };
+        problems.error(*operation_spot, format!("{operation} is not a known macro"), remedy);
+        if meant.is_none() {
+            self.lose_statement();
+        }
+        meant
+    }
+
+    /// Notes that the open member, if there is one, lacks a statement.
+    fn lose_statement(&mut self) -> bool {
+        match &mut self.open {
+            Open::Nothing => return false,
+            Open::Dbd(draft) => draft.lose_statement(),
+            Open::Psb(draft) => draft.lose_statement(),
+        }
+        true
+    }
+
+    fn dbd(&mut self, call: &mut Call) {
+        let mut draft = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Dbd(draft) => draft,
+            _ => DbdDraft::begin(call),
+        };
+        if call.name == "DBDGEN" {
+            return draft.finish(self.members);
+        }
+        draft.statement(call, self.members);
+        self.open = Open::Dbd(draft);
+    }
+
+    fn psb(&mut self, call: &mut Call) {
+        let mut draft = match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Psb(draft) => draft,
+            _ => PsbDraft::begin(call),
+        };
+        if call.name == "PSBGEN" {
+            return draft.finish(call, self.members);
+        }
+        draft.statement(call);
+        self.open = Open::Psb(draft);
+    }
+
+    /// Ends a member that lacks its closing macro.
+    fn abandon(&mut self, problems: &mut Problems) {
+        match std::mem::replace(&mut self.open, Open::Nothing) {
+            Open::Nothing => {}
+            Open::Dbd(draft) => draft.abandon(self.members, problems),
+            Open::Psb(draft) => {
+                let remedy = "end the PCBs with PSBGEN PSBNAME=name";
+                problems.error(draft.start, "the PSB that begins here has no PSBGEN", remedy);
+                self.members.lost_psb = true;
+            }
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! The macros from the first `PCB` to `PSBGEN`.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::Call;
+use super::dbd::UNNAMED;
+use crate::gaps::Feature;
+use crate::members::{Found, Members, Part, Sites};
+use crate::report::{Spot, suggest};
+use crate::{AlternatePcb, DatabasePcb, Name, Procopt, Psb, SensitiveSegment, limits};
+
+pub const LANGUAGES: [&str; 8] = ["COBOL", "ASSEM", "PL/I", "PLI", "PL/1", "PASCAL", "JAVA", "C"];
+
+/// The PCB that a `SENSEG` would belong to.
+#[derive(Clone, Copy, PartialEq)]
+enum Current {
+    /// None, or one that takes no segments.
+    Nothing,
+    Database,
+    /// One that could not be read. Its segments are checked for syntax and dropped.
+    Unknown,
+}
+
+pub struct PsbDraft {
+    pub start: Spot,
+    alternates: Vec<AlternatePcb>,
+    databases: Vec<DatabasePcb>,
+    sites: Sites,
+    current: Current,
+    /// The current PCB's segments so far; none if one of them could not be read.
+    sensitive: Option<BTreeSet<Name>>,
+    /// Each PCB, and whether the program finds it in its list.
+    listed: Vec<(Part, bool)>,
+    /// The database PCBs that need a `SENSEG` and have none yet.
+    empty: BTreeSet<usize>,
+}
+
+impl PsbDraft {
+    pub fn begin(call: &Call) -> Self {
+        Self {
+            start: call.site().operation,
+            alternates: Vec::new(),
+            databases: Vec::new(),
+            sites: Sites::default(),
+            current: Current::Nothing,
+            sensitive: None,
+            listed: Vec::new(),
+            empty: BTreeSet::new(),
+        }
+    }
+
+    pub fn statement(&mut self, call: &mut Call) {
+        if call.name == "PCB" {
+            return self.pcb(call);
+        }
+        if self.current == Current::Nothing {
+            call.reject(format!("{} has no database PCB", call.name), "put it after PCB TYPE=DB");
+            self.current = Current::Unknown;
+        }
+        if call.name == "SENSEG" {
+            return self.segment(call);
+        }
+        call.required_name("NAME");
+        let start = call.required("START");
+        call.number::<u16>(start, limits::SEGMENT_BYTES);
+        call.yes("REPLACE");
+    }
+
+    pub fn lose_statement(&mut self) {
+        self.distrust_pcb();
+        self.current = Current::Unknown;
+    }
+
+    /// Keeps the current PCB from being compared with its DBD.
+    fn distrust_pcb(&mut self) {
+        self.sensitive = None;
+        if let (Current::Database, Some(last)) = (self.current, self.databases.len().checked_sub(1))
+        {
+            self.empty.remove(&last);
+            self.sites.parts.entry(Part::Pcb(last)).and_modify(|site| site.faulty = true);
+        }
+    }
+
+    pub fn finish(mut self, call: &mut Call, members: &mut Members) {
+        let name = call.required_name("PSBNAME");
+        call.choice(call.value("LANG"), &LANGUAGES);
+        let batch_io_pcb = call.yes("CMPAT").unwrap_or(false);
+        call.choice(call.value("DBLEVEL"), &["BASE", "CURR"]);
+        self.sites.whole = Some(Rc::new(call.site()));
+
+        let problems = call.problems();
+        for &pcb in &self.empty {
+            if let Some(site) = self.sites.parts.get_mut(&Part::Pcb(pcb)).filter(|at| !at.faulty) {
+                let remedy = "add a SENSEG for each segment type that the program uses";
+                problems.error(site.operation, "this PCB has no SENSEG", remedy);
+                site.faulty = true;
+            }
+        }
+        // Passing an unlisted PCB is harmless unless it takes the place of a listed one.
+        self.listed.sort();
+        let last_listed = self.listed.iter().rposition(|(_, listed)| *listed).unwrap_or(0);
+        for (part, _) in self.listed[..last_listed].iter().filter(|(_, listed)| !listed) {
+            problems.gap(
+                Feature::UnlistedPcb,
+                self.sites.of(*part).map(|at| at.spot("LIST")),
+                None,
+            );
+        }
+
+        let Some(name) = name else { return members.lost_psb = true };
+        let Self { alternates, databases, sites, .. } = self;
+        members.psbs.push(Found { item: Psb { name, alternates, databases, batch_io_pcb }, sites });
+    }
+
+    fn pcb(&mut self, call: &mut Call) {
+        let kind = call.required("TYPE");
+        let kind = call.choice(kind, &["DB", "TP", "GSAM"]);
+        let name = match (call.label(), call.name(call.value("PCBNAME"))) {
+            (Some(label), Some(name)) if label != name => {
+                let message = format!("this PCB is named both {label} and {name}");
+                call.error(call.value("PCBNAME"), message, "keep either the label or PCBNAME");
+                Some(name)
+            }
+            (label, name) => label.or(name),
+        };
+        let listed = call.yes("LIST").unwrap_or(true);
+        let foreign: &[_] = match kind {
+            None => &[],
+            Some("TP") => &["DBDNAME", "PROCOPT", "KEYLEN", "POS", "PROCSEQ", "PROCSEQD"],
+            Some(_) => &["LTERM", "MODIFY", "EXPRESS", "ALTRESP", "SAMETRM"],
+        };
+        for &keyword in foreign {
+            if call.has(keyword) {
+                let message = format!("{keyword} does not apply to this type of PCB");
+                call.error(call.value(keyword), message, "remove it, or correct TYPE=");
+            }
+        }
+        self.sensitive = kind.map(|_| BTreeSet::new());
+        let part = match kind {
+            None => return self.current = Current::Unknown,
+            Some("TP") => self.alternate(call, name),
+            Some(kind) => self.database(call, name, kind == "GSAM"),
+        };
+        let mut site = call.site();
+        // An index turns the hierarchy around, so the DBD says nothing about this PCB.
+        site.faulty |= call.has("PROCSEQ") || call.has("PROCSEQD");
+        self.sites.parts.insert(part, site);
+        self.listed.push((part, listed));
+    }
+
+    fn alternate(&mut self, call: &mut Call, name: Option<Name>) -> Part {
+        let written = call.value(if call.has("LTERM") { "LTERM" } else { "NAME" });
+        let destination = call.name(written);
+        let modifiable = call.yes("MODIFY").unwrap_or(false);
+        if modifiable && destination.is_some() {
+            let remedy = "remove the destination, which CHNG sets, or else MODIFY=YES";
+            call.error(written, "a PCB with MODIFY=YES has no fixed destination", remedy);
+        } else if !modifiable && written.is_empty() && !call.is_faulty() {
+            call.missing("LTERM=, NAME= or MODIFY=YES");
+        }
+        let express = call.yes("EXPRESS").unwrap_or(false);
+        let response = call.yes("ALTRESP").unwrap_or(false);
+        call.yes("SAMETRM");
+        self.current = Current::Nothing;
+        self.alternates.push(AlternatePcb { name, destination, express, response });
+        Part::Alternate(self.alternates.len() - 1)
+    }
+
+    fn database(&mut self, call: &mut Call, name: Option<Name>, gsam: bool) -> Part {
+        let dbd = call.required_name(if call.has("NAME") { "NAME" } else { "DBDNAME" });
+        let procopt = procopt(call).unwrap_or(Procopt(*b"A   "));
+        let key_length = call.number(call.value("KEYLEN"), limits::KEY_LENGTH).unwrap_or(0);
+        let positioning = [("S", false), ("SINGLE", false), ("M", true), ("MULTIPLE", true)];
+        let multiple_positioning = call.lookup(call.value("POS"), &positioning).unwrap_or(false);
+        call.name(call.value("PROCSEQ"));
+        call.name(call.value("PROCSEQD"));
+        let index = self.databases.len();
+        if gsam {
+            call.gap(Feature::Gsam, Some(call.value("TYPE")));
+            self.current = Current::Nothing;
+        } else {
+            self.empty.insert(index);
+            self.current = Current::Database;
+        }
+        self.databases.push(DatabasePcb {
+            name,
+            dbd: dbd.unwrap_or(UNNAMED),
+            procopt,
+            key_length,
+            multiple_positioning,
+            segments: Vec::new(),
+        });
+        Part::Pcb(index)
+    }
+
+    fn segment(&mut self, call: &mut Call) {
+        let name = call.required_name("NAME");
+        let written = call.value("PARENT").first();
+        let parent = if written.text == "0" { None } else { call.name(written) };
+        if let (Some(parent), Some(earlier)) = (parent, &self.sensitive)
+            && !earlier.contains(&parent)
+        {
+            let earlier = earlier.iter().take(limits::SEGMENT_TYPES).map(Name::as_str);
+            let otherwise = "every ancestor of a sensitive segment needs a SENSEG before it";
+            let message = format!("no SENSEG before this one in the PCB is named {parent}");
+            call.error(written, message, suggest(parent.as_str(), earlier, otherwise));
+        }
+        let own = procopt(call);
+        for index in call.value("INDICES").items() {
+            call.name(index);
+        }
+        let Some(name) = name else { return self.distrust_pcb() };
+        let index = self.databases.len().saturating_sub(1);
+        let (Current::Database, Some(pcb)) = (self.current, self.databases.last_mut()) else {
+            return;
+        };
+        let part = Part::Sensitive(index, pcb.segments.len());
+        pcb.segments.push(SensitiveSegment { name, procopt: own.unwrap_or(pcb.procopt) });
+        if let Some(sensitive) = &mut self.sensitive {
+            sensitive.insert(name);
+        }
+        self.empty.remove(&index);
+        self.sites.parts.insert(part, call.site());
+        if !written.is_empty() {
+            self.sites.parents.insert(part, parent);
+        }
+    }
+}
+
+/// Which letters go together is checked on the model.
+fn procopt(call: &mut Call) -> Option<Procopt> {
+    let value = call.value("PROCOPT").bare();
+    if value.text.len() > 4 || !value.text.bytes().all(|byte| byte.is_ascii_uppercase()) {
+        call.invalid(value, "give up to four letters, such as G, GO or AP");
+        return None;
+    }
+    let mut letters = *b"    ";
+    letters[..value.text.len()].copy_from_slice(value.text.as_bytes());
+    (!value.is_empty()).then_some(Procopt(letters))
+}

@@ -1,0 +1,154 @@
+//! The outcome of a read, for people and for programs.
+
+mod problems;
+
+use std::fmt::Write as _;
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use serde_json::{Value, json};
+
+pub(crate) use problems::{Problems, Spot, nearest, suggest};
+
+use crate::{Definitions, Name};
+
+/// Whether a problem stops a system from starting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Severity {
+    /// It does.
+    Error,
+    /// It does not.
+    Warning,
+}
+
+/// One thing that is wrong. Its texts hold no control characters.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Problem {
+    /// How bad it is.
+    pub severity: Severity,
+    /// The file, the name of a [`Source`](crate::Source), or `declared in Rust`.
+    pub file: String,
+    /// The line, counted from 1; 0 if the problem is not on one line.
+    pub line: usize,
+    /// What is wrong.
+    pub message: String,
+    /// What to do about it.
+    pub remedy: String,
+    /// The text of that line.
+    pub source: String,
+    /// The bytes of `source` that are at fault.
+    pub marked: Range<usize>,
+}
+
+/// What a read found.
+#[derive(Debug, Clone)]
+pub struct Report {
+    /// Fit to run only after a full read without errors; otherwise as much as could be read.
+    pub definitions: Definitions,
+    /// The first 200 errors and the first 200 warnings, in the order of the source.
+    pub problems: Vec<Problem>,
+    /// The number of errors, listed or not.
+    pub errors: usize,
+    /// The number of warnings, listed or not.
+    pub warnings: usize,
+    others: Vec<(&'static str, Name)>,
+}
+
+impl Report {
+    /// Whether the definitions must be refused.
+    pub fn has_errors(&self) -> bool {
+        self.errors > 0
+    }
+
+    /// The names of the definitions, and the problems.
+    pub fn to_json(&self) -> Value {
+        let Definitions { dbds, psbs, databases, programs, transactions, lterms } =
+            &self.definitions;
+        let entry = |kind: &str, name: &Name| json!({ "kind": kind, "name": name });
+        let definitions: Vec<Value> = (dbds.keys().map(|name| entry("dbd", name)))
+            .chain(psbs.keys().map(|name| entry("psb", name)))
+            .chain(databases.keys().map(|name| entry("database", name)))
+            .chain(programs.keys().map(|name| entry("program", name)))
+            .chain(transactions.keys().map(|name| entry("transaction", name)))
+            .chain(lterms.keys().map(|name| entry("lterm", name)))
+            .chain(self.others.iter().map(|(kind, name)| entry(kind, name)))
+            .collect();
+        let problems: Vec<Value> = self.problems.iter().map(Problem::to_json).collect();
+        json!({
+            "definitions": definitions,
+            "problems": problems,
+            "errors": self.errors,
+            "warnings": self.warnings,
+        })
+    }
+
+    /// Each problem with its source line and remedy; empty if there are none.
+    pub fn render(&self, colour: bool) -> String {
+        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
+        let mut text = String::new();
+        for problem in &self.problems {
+            text += &renderer.render(&[problem.to_group()]);
+            text += "\n\n";
+        }
+        let unlisted = (self.errors + self.warnings).saturating_sub(self.problems.len());
+        if unlisted > 0 {
+            let unlisted = count(unlisted, "more problem");
+            let _ = writeln!(text, "{unlisted} not shown: fix these first, then check again.\n");
+        }
+        text
+    }
+
+    /// One line, such as `2 DBDs, 1 PSB, 4 transactions, 0 LTERMs: no problems`.
+    pub fn summary(&self) -> String {
+        let problems = match (self.errors, self.warnings) {
+            (0, 0) => "no problems".to_owned(),
+            (errors, 0) => count(errors, "error"),
+            (0, warnings) => count(warnings, "warning"),
+            (errors, warnings) => [count(errors, "error"), count(warnings, "warning")].join(", "),
+        };
+        let Definitions { dbds, psbs, transactions, lterms, .. } = &self.definitions;
+        let found = [
+            count(dbds.len(), "DBD"),
+            count(psbs.len(), "PSB"),
+            count(transactions.len(), "transaction"),
+            count(lterms.len(), "LTERM"),
+        ];
+        format!("{}: {problems}", found.join(", "))
+    }
+}
+
+impl Problem {
+    fn to_json(&self) -> Value {
+        json!({
+            "severity": match self.severity {
+                Severity::Error => "error",
+                Severity::Warning => "warning",
+            },
+            "file": self.file,
+            "line": self.line,
+            "message": self.message,
+            "remedy": self.remedy,
+            "source": self.source,
+        })
+    }
+
+    fn to_group(&self) -> Group<'_> {
+        let level = match self.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARNING,
+        };
+        let title = level.primary_title(&self.message);
+        let group = if self.line == 0 {
+            title.element(Origin::path(&self.file))
+        } else {
+            let line = Snippet::source(&self.source).path(&self.file).line_start(self.line);
+            title.element(line.annotation(AnnotationKind::Primary.span(self.marked.clone())))
+        };
+        group.element(Level::HELP.message(&self.remedy))
+    }
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
