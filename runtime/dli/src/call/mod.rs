@@ -1,0 +1,194 @@
+//! One call on one PCB.
+//!
+//! Invariant: a record is read only under a lock on its root's key, and changed only under an
+//! exclusive one. A search for a root locks the key that it tries, present or absent, or the range
+//! that it scans. Locks last until the unit ends, so units are serializable, and whatever a
+//! position has read stays true until this program changes it.
+
+mod get;
+mod insert;
+mod load;
+mod search;
+mod twins;
+mod update;
+
+use downey_runtime::{Mode, Unit, UnitError};
+
+use crate::position::{Parentage, Position};
+use crate::reader::Reader;
+use crate::ssa::{Refusal, Request};
+use crate::view::{ROOT, View};
+use crate::{Feedback, Status};
+
+/// All that calls change in a PCB.
+pub(crate) struct PcbState {
+    pub feedback: Feedback,
+    pub reader: Reader,
+    pub hold: Option<Segments>,
+    position: Position,
+    parentage: Option<Parentage>,
+    /// The type last returned or inserted, from which GA and GK follow.
+    previous: Option<usize>,
+    /// Whether a load found the database empty. It outlasts the load's checkpoints.
+    load_started: bool,
+    /// Room to build a key in.
+    key: Vec<u8>,
+}
+
+/// Some of the current segments on one path.
+#[derive(Clone, Copy)]
+pub(crate) struct Segments {
+    /// The kind that ends the path.
+    lowest: usize,
+    /// A bit for each level.
+    levels: u16,
+}
+
+/// What an update did, in terms of its own PCB's position.
+#[derive(Clone, Copy)]
+pub(crate) enum Change {
+    Inserted,
+    Replaced(Segments),
+    Deleted { kind: usize },
+}
+
+/// Why a call stopped short.
+pub(crate) enum Failure {
+    Refused(Refusal),
+    Unit(UnitError),
+}
+
+pub(crate) struct Call<'a> {
+    pub view: &'a View,
+    pub state: &'a mut PcbState,
+    pub unit: &'a mut Unit,
+    pub request: &'a Request,
+}
+
+impl Segments {
+    fn includes(self, level: usize) -> bool {
+        self.levels & (1 << level) != 0
+    }
+
+    /// Their levels and kinds, from the top down.
+    fn iter(self, view: &View) -> impl Iterator<Item = (usize, usize)> {
+        let path = view.kinds[self.lowest].path.iter().copied().enumerate();
+        path.filter(move |&(level, _)| self.includes(level))
+    }
+}
+
+impl PcbState {
+    pub fn new(view: &View, feedback: Feedback) -> Self {
+        Self {
+            feedback,
+            reader: Reader::default(),
+            hold: None,
+            position: Position::new(view),
+            parentage: None,
+            previous: None,
+            load_started: false,
+            key: Vec::new(),
+        }
+    }
+
+    pub fn reset(&mut self) {
+        self.reader.clear();
+        self.hold = None;
+        self.rewind();
+    }
+
+    /// Goes back to the top of the database.
+    fn rewind(&mut self) {
+        self.position.rewind();
+        self.parentage = None;
+        self.previous = None;
+    }
+
+    /// Follows a change that another PCB made to the same database.
+    pub fn observe(&mut self, view: &View, change: Change, author_view: &View, author: &Self) {
+        let own_kind = |kind: usize| view.kind_of(author_view.kinds[kind].segment);
+        match change {
+            Change::Inserted => {}
+            Change::Replaced(segments) => {
+                for (_, kind) in segments.iter(author_view) {
+                    let replaced = &author.position.slots[kind];
+                    let Some(value) = &replaced.value else { continue };
+                    self.reader.patch(&replaced.key, value);
+                    if let Some(slot) = own_kind(kind).map(|own| &mut self.position.slots[own])
+                        && slot.key == replaced.key
+                    {
+                        slot.value = Some(value.clone());
+                    }
+                }
+            }
+            Change::Deleted { kind } => {
+                if let Some(own) = own_kind(kind) {
+                    self.position.forget(own, &author.position.slots[kind].key);
+                    self.hold = self.hold.filter(|hold| self.position.is_on(view, hold.lowest));
+                    self.check_parentage(view);
+                }
+            }
+        }
+    }
+
+    /// Cancels parentage if an update has left or deleted the parent.
+    fn check_parentage(&mut self, view: &View) {
+        self.parentage = self.parentage.filter(|&parent| self.position.is_within(view, parent));
+    }
+
+    /// Sets the feedback to the segments last entered on `path`.
+    #[inline]
+    fn describe(&mut self, view: &View, path: &[usize]) {
+        let feedback = &mut self.feedback;
+        feedback.level = path.len() as u8;
+        feedback.segment = path.last().map(|&kind| view.kinds[kind].name);
+        feedback.key_length = 0;
+        for &kind in path {
+            let key = self.position.sequence_field(view, kind);
+            feedback.key_area[feedback.key_length..][..key.len()].copy_from_slice(key);
+            feedback.key_length += key.len();
+        }
+    }
+}
+
+impl Call<'_> {
+    /// AM, at the level of the last SSA if there is one.
+    pub fn not_allowed(&self) -> Failure {
+        let level = self.request.levels.len().checked_sub(1);
+        Failure::Refused(Refusal { status: Status::AM, level })
+    }
+
+    /// Takes the current record for changes.
+    async fn lock_record(&mut self) -> Result<(), UnitError> {
+        self.unit.lock(&self.state.position.slots[ROOT].key, Mode::Exclusive).await
+    }
+
+    /// Reads the data of the current segment of `kind`, if the search has not. It can be missing
+    /// only for a PCB that takes no locks.
+    async fn read_current(&mut self, kind: usize) -> Result<(), UnitError> {
+        let slot = &mut self.state.position.slots[kind];
+        if slot.value.is_none() {
+            let stored = self.unit.get(&slot.key).await?;
+            slot.value = stored.map(|stored| self.view.widen(&self.view.kinds[kind], stored));
+        }
+        Ok(())
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        Self::Refused(status.into())
+    }
+}
+
+impl From<UnitError> for Failure {
+    fn from(error: UnitError) -> Self {
+        Self::Unit(error)
+    }
+}

@@ -1,0 +1,115 @@
+//! REPL and DLET, which act on held segments. The hold has locked their record.
+
+use downey_runtime::{Order, UnitError, Value};
+
+use super::{Call, Change, Failure, Segments};
+use crate::ssa::Refusal;
+use crate::{Status, keys};
+
+/// How many dependents a DLET reads at once.
+const DELETE_BATCH: usize = 256;
+
+impl Call<'_> {
+    pub fn replace(&mut self, area: &[u8]) -> Result<Change, Failure> {
+        let view = self.view;
+        let hold = self.held(view.allows.replace)?;
+        let mut replaced = Segments { levels: 0, ..hold };
+        let mut rest = area;
+        for (at, index) in hold.iter(view) {
+            let kind = &view.kinds[index];
+            let segment = kind.take(&mut rest)?;
+            if self.request.levels.get(at).is_some_and(|level| level.skip) {
+                continue;
+            }
+            if kind.allows.replace {
+                self.check_key(index, segment)?;
+                replaced.levels |= 1 << at;
+            } else if hold.levels.is_power_of_two()
+                || self.state.position.slots[index].value.as_deref() != Some(segment)
+            {
+                return Err(Refusal::at(Status::AM, at).into());
+            }
+        }
+        let mut rest = area;
+        for (at, kind) in hold.iter(view) {
+            let segment = view.kinds[kind].take(&mut rest)?;
+            if replaced.includes(at) {
+                let (slot, value) = (&mut self.state.position.slots[kind], Value::from(segment));
+                self.unit.put(&slot.key, value.clone())?;
+                self.state.reader.patch(&slot.key, &value);
+                slot.value = Some(value);
+            }
+        }
+        Ok(Change::Replaced(replaced))
+    }
+
+    pub async fn delete(&mut self, area: &[u8]) -> Result<Change, Failure> {
+        let kind = self.check_delete(area)?;
+        let key = &self.state.position.slots[kind].key;
+        self.unit.delete(key)?;
+        let key = keys::Path::from_slice(key);
+        if self.view.kinds[kind].has_dependents {
+            Box::pin(self.delete_dependents(&key)).await?;
+        }
+        self.state.position.forget(kind, &key);
+        self.state.hold = None;
+        self.state.check_parentage(self.view);
+        Ok(Change::Deleted { kind })
+    }
+
+    /// The kind that a DLET removes: the one that its SSA names, or else the highest held.
+    fn check_delete(&mut self, mut area: &[u8]) -> Result<usize, Failure> {
+        let (view, request) = (self.view, self.request);
+        if request.levels.iter().filter(|level| level.given).count() > 1 {
+            return Err(Refusal::at(Status::AJ, request.levels.len() - 1).into());
+        }
+        for (at, kind) in self.held(view.allows.delete)?.iter(view) {
+            let segment = view.kinds[kind].take(&mut area)?;
+            if request.target.is_none_or(|target| target == kind) {
+                if !view.kinds[kind].allows.delete {
+                    return Err(Refusal::at(Status::AM, at).into());
+                }
+                self.check_key(kind, segment)?;
+                return Ok(kind);
+            }
+        }
+        Err(Status::DJ.into())
+    }
+
+    async fn delete_dependents(&mut self, key: &[u8]) -> Result<(), UnitError> {
+        let (mut from, end) = (keys::Path::from_slice(key), keys::after(key));
+        loop {
+            let batch = self.unit.range(&from, &end, Order::Ascending, DELETE_BATCH).await?;
+            for (dependent, _) in &batch {
+                self.unit.delete(dependent)?;
+            }
+            let Some((last, _)) = batch.get(DELETE_BATCH - 1) else { return Ok(()) };
+            from = keys::join(last, &[0]);
+        }
+    }
+
+    /// The hold, if the call is `allowed` and its SSAs are unqualified and on the held path.
+    #[inline]
+    fn held(&mut self, allowed: bool) -> Result<Segments, Failure> {
+        if let Some(at) = self.request.levels.iter().position(|level| level.qualified) {
+            return Err(Refusal::at(Status::AJ, at).into());
+        }
+        if !allowed {
+            return Err(self.not_allowed());
+        }
+        let hold = self.state.hold.filter(|hold| hold.levels != 0).ok_or(Status::DJ)?;
+        let path = &self.view.kinds[hold.lowest].path;
+        if self.request.target.is_some_and(|target| !path.contains(&target)) {
+            return Err(Status::DJ.into());
+        }
+        // An update that was refused may have left another level there.
+        self.state.feedback.level = path.len() as u8;
+        Ok(hold)
+    }
+
+    #[inline]
+    fn check_key(&self, kind: usize, segment: &[u8]) -> Result<(), Status> {
+        let held = self.state.position.sequence_field(self.view, kind);
+        if segment[self.view.kinds[kind].key.clone()] == *held { Ok(()) } else { Err(Status::DA) }
+    }
+}

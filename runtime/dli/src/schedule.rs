@@ -1,0 +1,193 @@
+//! A program's database PCBs, and the entry point of every call.
+
+use std::sync::Arc;
+
+use downey_config::{Name, Psb};
+use downey_runtime::{Mode, Unit, UnitError};
+
+use crate::call::{Call, Change, Failure, PcbState};
+use crate::ssa::{Refusal, Request};
+use crate::view::View;
+use crate::{Feedback, Function, Layout, ScheduleError, Status};
+
+/// A scheduled PSB: the position, parentage, hold and feedback of each database PCB.
+///
+/// Build one for each region and use it for unit after unit. Positions rely on the unit's locks, so
+/// call [`reset`](Self::reset) whenever the unit commits, backs out or returns to a savepoint.
+/// PCBs are numbered from 0, as in [`Psb::databases`].
+pub struct Schedule {
+    pcbs: Vec<Pcb>,
+    /// The PCBs that have been called since the last reset.
+    used: Vec<usize>,
+    request: Request,
+    read_only: bool,
+    offline: bool,
+}
+
+struct Pcb {
+    name: Option<Name>,
+    view: View,
+    state: PcbState,
+    used: bool,
+}
+
+impl Schedule {
+    /// Schedules `psb`, asking `layouts` for each database that it names.
+    pub fn new(
+        psb: &Psb,
+        mut layouts: impl FnMut(Name) -> Option<Arc<Layout>>,
+    ) -> Result<Self, ScheduleError> {
+        let pcbs = psb.databases.iter().map(|pcb| {
+            let unknown = ScheduleError::UnknownDatabase { psb: psb.name, database: pcb.dbd };
+            let view = View::new(psb.name, pcb, layouts(pcb.dbd).ok_or(unknown)?)?;
+            let feedback = Feedback::new(pcb.dbd, pcb.key_length.max(view.longest_key()));
+            Ok(Pcb { name: pcb.name, state: PcbState::new(&view, feedback), view, used: false })
+        });
+        Ok(Self {
+            pcbs: pcbs.collect::<Result<_, _>>()?,
+            used: Vec::new(),
+            request: Request::default(),
+            read_only: false,
+            offline: false,
+        })
+    }
+
+    /// The number of database PCBs.
+    pub fn pcb_count(&self) -> usize {
+        self.pcbs.len()
+    }
+
+    /// The number of the PCB that has this label or `PCBNAME`.
+    pub fn find(&self, name: Name) -> Option<usize> {
+        self.pcbs.iter().position(|pcb| pcb.name == Some(name))
+    }
+
+    /// The database that a PCB reads.
+    ///
+    /// # Panics
+    /// If there is no such PCB.
+    pub fn layout(&self, pcb: usize) -> &Arc<Layout> {
+        &self.pcbs[pcb].view.layout
+    }
+
+    /// What the last call left in a PCB.
+    ///
+    /// # Panics
+    /// If there is no such PCB.
+    pub fn feedback(&self, pcb: usize) -> &Feedback {
+        &self.pcbs[pcb].state.feedback
+    }
+
+    /// Puts a status in a PCB and changes nothing else, as for AD after an unknown function code.
+    ///
+    /// # Panics
+    /// If there is no such PCB.
+    pub fn set_status(&mut self, pcb: usize, status: Status) {
+        self.pcbs[pcb].state.feedback.status = status;
+    }
+
+    /// Makes ISRT, REPL and DLET give AM, as they must for an inquiry transaction.
+    pub fn set_read_only(&mut self, read_only: bool) {
+        self.read_only = read_only;
+    }
+
+    /// Says that the program is offline batch, where a path insert needs no `PROCOPT=P`.
+    pub fn set_offline(&mut self, offline: bool) {
+        self.offline = offline;
+    }
+
+    /// Cancels every position, parentage and hold. Feedback stays.
+    pub fn reset(&mut self) {
+        for index in self.used.drain(..) {
+            let pcb = &mut self.pcbs[index];
+            pcb.used = false;
+            pcb.state.reset();
+        }
+    }
+
+    /// Runs a call. A get replaces the contents of `io_area` with what it returns, which may be
+    /// nothing; an update reads it. A PCB that does not exist gives AD.
+    ///
+    /// # Errors
+    /// Only if the unit has ended, as in a deadlock. Back it out and reset the schedule.
+    pub async fn call(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, UnitError> {
+        if function.is_get() {
+            io_area.clear();
+        }
+        let Some(Pcb { view, state, used, .. }) = self.pcbs.get_mut(pcb) else {
+            return Ok(Status::AD);
+        };
+        if !*used {
+            if view.exclusive {
+                let end = view.layout.space().end();
+                unit.lock_range(&view.generation, &end, Mode::Exclusive).await?;
+            }
+            *used = true;
+            self.used.push(pcb);
+        }
+        if !matches!(function, Function::Repl | Function::Dlet) {
+            state.hold = None;
+        }
+        if let Err(refusal) = self.request.parse(view, ssas) {
+            return Ok(refuse(&mut state.feedback, refusal));
+        }
+        let revision = unit.revision();
+        let mut call = Call { view, state, unit, request: &self.request };
+        let change = match function {
+            _ if function.is_get() => {
+                call.get(function, io_area).await.map(|status| (status, None))
+            }
+            _ if self.read_only => Err(call.not_allowed()),
+            Function::Repl => call.replace(io_area).map(changed),
+            Function::Dlet => call.delete(io_area).await.map(changed),
+            _ => call.insert(io_area, self.offline).await.map(changed),
+        };
+        match change {
+            Ok((status, change)) => {
+                state.feedback.status = status;
+                if let Some(change) = change {
+                    self.announce(pcb, change, revision, unit.revision());
+                }
+                Ok(status)
+            }
+            Err(Failure::Refused(refusal)) => Ok(refuse(&mut state.feedback, refusal)),
+            Err(Failure::Unit(error)) => Err(error),
+        }
+    }
+
+    /// Shows a change that the PCB `author` made to the others.
+    fn announce(&mut self, author: usize, change: Change, before: u64, after: u64) {
+        if matches!(change, Change::Replaced(_)) {
+            self.pcbs[author].state.reader.carry_over(before, after);
+        }
+        for &other in &self.used {
+            let Ok([author, other]) = self.pcbs.get_disjoint_mut([author, other]) else { continue };
+            if other.view.generation == author.view.generation {
+                other.state.observe(&other.view, change, &author.view, &author.state);
+                if !matches!(change, Change::Replaced(_)) {
+                    continue;
+                }
+            }
+            other.state.reader.carry_over(before, after);
+        }
+    }
+}
+
+fn changed(change: Change) -> (Status, Option<Change>) {
+    (Status::OK, Some(change))
+}
+
+fn refuse(feedback: &mut Feedback, refusal: Refusal) -> Status {
+    if let Some(level) = refusal.level {
+        feedback.level = level as u8 + 1;
+    }
+    feedback.status = refusal.status;
+    refusal.status
+}

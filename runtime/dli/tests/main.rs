@@ -1,0 +1,9 @@
+//! DL/I as a program sees it, on a store in memory.
+
+mod catalog;
+mod isolation;
+mod model;
+mod random;
+mod scripts;
+mod stock;
+mod support;

@@ -1,0 +1,79 @@
+//! Golden scripts on the databases of [`crate::stock`].
+//!
+//! A line is a call as [`Program::call`] takes it, or one of `fill`, `commit`, `backout`,
+//! `inquiry`, `offline` and `list PCB`. A call prints its status, level, segment name, key feedback
+//! and the data that it got.
+
+use std::error::Error;
+
+use downey_dli::Function;
+use downey_runtime::Store;
+
+use crate::stock;
+use crate::support::{Program, now, text};
+
+struct Script(Program);
+
+impl goldenscript::Runner for Script {
+    type Command = goldenscript::Command;
+
+    fn run(
+        &mut self,
+        command: &goldenscript::Command,
+        _: &goldenscript::Context,
+    ) -> Result<String, Box<dyn Error>> {
+        let (program, line) = (&mut self.0, command.name.as_str());
+        match line.split_once(' ').unwrap_or((line, "")) {
+            ("fill", _) => stock::fill(program),
+            ("commit", _) => program.commit(),
+            ("backout", _) => program.back_out(),
+            ("inquiry", _) => program.schedule.set_read_only(true),
+            ("offline", _) => program.schedule.set_offline(true),
+            ("list", pcb) => return Ok(list(program, pcb)),
+            _ => return call(program, line),
+        }
+        Ok(String::new())
+    }
+}
+
+fn call(program: &mut Program, line: &str) -> Result<String, Box<dyn Error>> {
+    let (pcb, status) = now(program.call(line))?;
+    let feedback = program.schedule.feedback(pcb);
+    assert_eq!(feedback.status(), status);
+    let function = line.split(' ').find_map(|word| Function::parse(word.as_bytes()));
+    let data = function.filter(|function| function.is_get()).map(|_| text(&program.area));
+    let row = format!(
+        "{} {} {:5} {:6} {}",
+        text(&status.0),
+        text(&feedback.level_digits()),
+        feedback.segment().map(|name| name.to_string()).unwrap_or_default(),
+        text(feedback.key()),
+        data.unwrap_or_default()
+    );
+    Ok(row.trim_end().into())
+}
+
+fn list(program: &mut Program, pcb: &str) -> String {
+    let mut segments = Vec::new();
+    let mut status = program.status(&format!("{pcb}: GU"));
+    while status.is_success() {
+        segments.push(text(&program.area));
+        status = program.status(&format!("{pcb}: GN"));
+    }
+    segments.join(" ")
+}
+
+macro_rules! scripts {
+    ($($name:ident)*) => {$(
+        #[test]
+        fn $name() -> std::io::Result<()> {
+            let mut script = Script(stock::program(&Store::in_memory()));
+            goldenscript::run(&mut script, concat!("tests/scripts/", stringify!($name)))
+        }
+    )*};
+}
+
+scripts! {
+    sequence qualification command_codes failed_calls parentage holds inserts twins variable load
+    sensitivity multiple_positioning several_pcbs refusals
+}
