@@ -12,6 +12,8 @@ pub const NESTING: usize = 8;
 pub const STATEMENTS: usize = 1_000_000;
 /// Errors that a report keeps, and as many warnings.
 pub const PROBLEMS: usize = 200;
+/// Errors after which no more source is read.
+pub const ERRORS: usize = 10_000;
 
 pub const LEVELS: usize = 15;
 pub const SEGMENT_TYPES: usize = 255;

@@ -107,7 +107,11 @@ impl<'a> Statements<'a> {
         loop {
             let card = self.take()?;
             let (indent, first) = card.word(0);
-            if first.is_empty() || card.is_comment() {
+            if card.is_comment() {
+                self.skip_continued_comment(card);
+                continue;
+            }
+            if first.is_empty() {
                 continue;
             }
             let (mut label, mut operation) = ("", (indent, first));
@@ -139,6 +143,18 @@ impl<'a> Statements<'a> {
             let from = card.word(operation.0 + operation.1.len()).0;
             self.read_operands(&mut statement, card, from, problems);
             return Some(statement);
+        }
+    }
+
+    /// A comment often reaches column 72 by accident, so it never swallows a macro.
+    fn skip_continued_comment(&mut self, mut card: Card<'a>) {
+        while let (Some(_), Some(next)) = (card.mark, self.peek()) {
+            let (indent, word) = next.word(0);
+            if indent < CONTINUATION_INDENT || (self.is_macro)(&word.to_ascii_uppercase()) {
+                return;
+            }
+            self.take();
+            card = next;
         }
     }
 
@@ -219,6 +235,7 @@ impl<'a> Statements<'a> {
 fn unfinished(statement: &mut Statement, mark: Spot, ending: Ending, problems: &mut Problems) {
     let message = "column 72 is not blank, but the next line is no continuation";
     match ending {
+        _ if statement.truncated => {}
         Ending::Done => problems.warning(mark, message, "end remarks by column 71"),
         Ending::Open => {
             problems.error(mark, message, "go on in column 16 of the next line, or clear the mark");
@@ -257,6 +274,14 @@ fn append(
     } else {
         Ending::Done
     };
+    let (at, remark) = card.word(from + length);
+    let keyword = remark.split_once('=').map_or("", |(keyword, _)| keyword);
+    let is_keyword = !keyword.is_empty() && keyword.bytes().all(|it| it.is_ascii_alphanumeric());
+    if is_keyword && card.mark.is_none() {
+        let message = "this is read as a remark, since a blank ends the operands";
+        let remedy = "if it is meant as an operand, put only a comma before it";
+        problems.warning(card.spot.slice(at, remark.len()), message, remedy);
+    }
     if !statement.truncated && start + length > limits::OPERAND_BYTES {
         statement.truncated = true;
         let message = format!("the operands are longer than {} KiB", limits::OPERAND_BYTES >> 10);

@@ -103,9 +103,9 @@ impl<'a> Call<'a> {
     }
 
     pub fn missing(&mut self, what: &str) {
+        self.faulty = true;
         if !self.strays {
-            let remedy = "add it; a blank ends the operands, and what follows is a remark";
-            self.reject(format!("{} needs {what}", self.name), remedy);
+            self.reject(format!("{} needs {what}", self.name), "add it to the operands");
         }
     }
 

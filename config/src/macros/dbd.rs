@@ -127,16 +127,20 @@ impl DbdDraft {
 
     pub fn lose_statement(&mut self) {
         self.lost = true;
-        // The fields that follow may belong to a segment that we did not see.
-        self.borrowed = true;
+        self.excuse_missing_key();
+    }
+
+    /// What could not be read may have been the last segment's key, so it is not blamed for none.
+    fn excuse_missing_key(&mut self) {
+        if self.segments.last().is_some_and(|segment| segment.key.is_none()) {
+            let part = Part::Segment(self.segments.len() - 1);
+            self.sites.parts.entry(part).and_modify(|site| site.faulty = true);
+        }
     }
 
     pub fn finish(mut self, members: &mut Members) {
         let Some(name) = self.name else { return members.lost_dbd = true };
-        if self.lost {
-            self.sites.damaged = true;
-            self.sites.parts.values_mut().for_each(|site| site.faulty = true);
-        }
+        self.sites.damaged |= self.lost;
         let item = Dbd { name, organisation: self.organisation, segments: self.segments };
         members.dbds.push(Found { item, sites: self.sites });
     }
@@ -247,9 +251,8 @@ impl DbdDraft {
             segment.fields.push(Field { name, offset: start - 1, bytes, kind });
             self.sites.parts.insert(Part::Field(index, field), call.site());
         }
-        if call.is_faulty() && segment.key.is_none() {
-            // This may have been the key, so the segment cannot be blamed for lacking one.
-            self.sites.parts.entry(Part::Segment(index)).and_modify(|site| site.faulty = true);
+        if call.is_faulty() {
+            self.excuse_missing_key();
         }
     }
 

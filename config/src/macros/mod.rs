@@ -47,6 +47,7 @@ fn is_telling(line: &str, alone: bool) -> bool {
     if line.starts_with('*') {
         return false;
     }
+    let capitals = !line.contains(|letter: char| letter.is_ascii_lowercase());
     let line = line.to_ascii_uppercase();
     let words: Vec<_> = line.split_ascii_whitespace().take(3).collect();
     let candidates = if line.starts_with(' ') { 1 } else { 2 };
@@ -54,7 +55,9 @@ fn is_telling(line: &str, alone: bool) -> bool {
         let keyed = words.get(at + 1).is_some_and(|operands| operands.contains('='));
         match vocabulary::find(word) {
             Some(known) if matches!(known.name, "DBDGEN" | "FMTEND" | "MSGEND") => true,
-            Some(known) if matches!(known.name, "NAME" | "COPY") => alone && line.starts_with(' '),
+            Some(known) if matches!(known.name, "NAME" | "COPY") => {
+                alone && line.starts_with(' ') && (words.len() == 2 || capitals)
+            }
             Some(known) => keyed && known.family != Family::Assembler && known.name != "IF",
             None => keyed && nearest(word, ["APPLCTN", "TRANSACT", "DATABASE"]).is_some(),
         }
@@ -75,15 +78,18 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    /// Counts a statement against the limit of the whole read.
+    /// Whether the read may go on to this statement.
     fn admit(&mut self, statement: &Statement, problems: &mut Problems) -> bool {
-        let count = &mut self.members.statements;
-        *count += 1;
-        if *count <= limits::STATEMENTS {
+        self.members.statements += 1;
+        let (most, what, remedy) = if self.members.statements > limits::STATEMENTS {
+            (limits::STATEMENTS, "statements", "read one system's source at a time")
+        } else if problems.errors() > limits::ERRORS {
+            (limits::ERRORS, "errors", "fix the first ones, then check again")
+        } else {
             return true;
-        }
-        let message = format!("there are more than {} statements", limits::STATEMENTS);
-        problems.error(statement.operation_spot, message, "read one system's source at a time");
+        };
+        let message = format!("reading stops here, after more than {most} {what}");
+        problems.error(statement.operation_spot, message, remedy);
         self.members.lose_all();
         false
     }
@@ -138,7 +144,9 @@ impl Parser<'_> {
         if let Some(known) = vocabulary::find(operation).filter(in_place) {
             return Some(known);
         }
-        let meant = vocabulary::guess(operation, place);
+        let keyed = statement.operands.split(',').filter_map(|operand| operand.split_once('='));
+        let keywords: Vec<_> = keyed.map(|(keyword, _)| keyword).collect();
+        let meant = vocabulary::guess(operation, &keywords, place);
         let (meant, remedy) = match meant {
             _ if CONDITIONAL.contains(&operation.as_str()) => {
                 (None, "conditional assembly is not run; give the statements it makes".to_owned())

@@ -1,6 +1,9 @@
 //! Every macro and its keywords. A keyword that no parser asks for, and that is not among the
 //! gaps, describes only IBM's storage, hardware or catalog.
 
+use Family::{Assembler, Dbd, Mfs, Psb, Stage1};
+use Operands::{Keywords, Mixed, Unread};
+
 use crate::report::nearest;
 
 /// The kind of member that a macro belongs in.
@@ -51,17 +54,18 @@ pub fn find(name: &str) -> Option<&'static Macro> {
     MACROS.iter().find(|known| known.name == name)
 }
 
-/// The macro that was probably meant: one that suits the place, if there is a choice.
-pub fn guess(name: &str, place: Family) -> Option<&'static Macro> {
-    let among = |wanted: &dyn Fn(Family) -> bool| {
-        let names = MACROS.iter().filter(|known| wanted(known.family)).map(|known| known.name);
-        nearest(name, names)
+/// The macro that was probably meant: by its spelling, or failing that by its keywords. Inside a
+/// DBD or PSB only their own macros are offered, since any other would end the member.
+pub fn guess(name: &str, keywords: &[&str], place: Family) -> Option<&'static Macro> {
+    let suits =
+        |family| family == place || family == Assembler || (place == Stage1 && family != Mfs);
+    let candidates = || MACROS.iter().filter(|known| suits(known.family));
+    let takes_all = |known: &&Macro| {
+        keywords.iter().all(|word| known.spellings().any(|(spelling, _)| spelling == *word))
     };
-    among(&|family| family == place).or_else(|| among(&|family| family != Mfs)).and_then(find)
+    let spelt = nearest(name, candidates().map(|known| known.name)).and_then(find);
+    spelt.or_else(|| candidates().find(takes_all).filter(|_| keywords.len() > 1))
 }
-
-use Family::{Assembler, Dbd, Mfs, Psb, Stage1};
-use Operands::{Keywords, Mixed, Unread};
 
 const fn row(name: &'static str, family: Family, operands: Operands) -> Macro {
     Macro { name, family, operands }

@@ -96,6 +96,10 @@ impl Problems {
         }
     }
 
+    pub fn errors(&self) -> usize {
+        self.errors
+    }
+
     /// Completes "the other is".
     pub fn describe(&self, spot: Option<Spot>) -> String {
         spot.map_or(DECLARED.to_owned(), |at| format!("at {}:{}", self.decks[at.deck], at.line))
