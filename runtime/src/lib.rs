@@ -11,6 +11,15 @@ mod locks;
 mod log;
 pub mod panics;
 pub mod record;
+pub mod replication {
+    //! What a standby needs of the log and the store.
+
+    pub use crate::gate::Limiter;
+    pub use crate::log::{Feed, FeedError, Pin, Shipment};
+    pub use crate::store::{
+        AppendError, History, IncomingCopy, Pairing, Replica, Snapshot, Standing,
+    };
+}
 pub mod simulation;
 mod store;
 pub mod supervision;

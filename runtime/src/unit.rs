@@ -27,6 +27,12 @@ pub enum UnitError {
     KeyTooLong(usize),
     #[error("the system is stopping, so the unit of work was backed out")]
     Halted,
+    #[error(
+        "STO007 this data folder belongs to a standby pair or a remote site, and only the active \
+         system may change it. Nothing was changed. Start it with its xrf.witness or rsr.active \
+         setting, and make the change on the active system."
+    )]
+    NotActive,
     #[error("the store cannot be read: {0}; check the disk")]
     Disk(String),
     #[error("a stored {kind} of version {version} cannot be read; use the Downey that wrote it")]

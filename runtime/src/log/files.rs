@@ -6,12 +6,15 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
+use std::sync::Weak;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Position;
-use super::format::Label;
+use super::format::{self, BATCH_HEADER_BYTES, Label};
+use super::pin::Claim;
 use crate::Env;
 use crate::env::DiskFile;
 
@@ -26,6 +29,7 @@ pub(crate) struct Files {
     full_size: u64,
     state: Mutex<State>,
     chores: Notify,
+    synced: AtomicU64,
 }
 
 #[derive(Default)]
@@ -37,6 +41,7 @@ struct State {
     /// The size of the spare that the writer will soon need.
     wanted_bytes: Option<u64>,
     needed_from: Position,
+    claims: Vec<Weak<Claim>>,
 }
 
 /// A file that is open.
@@ -48,7 +53,8 @@ pub(super) struct LogFile {
 
 impl Files {
     pub fn new(env: Env, folder: PathBuf, identity: u64, full_size: u64) -> Self {
-        Self { env, folder, identity, full_size, state: Mutex::default(), chores: Notify::new() }
+        let (state, chores, synced) = Default::default();
+        Self { env, folder, identity, full_size, state, chores, synced }
     }
 
     pub(super) fn path(&self, number: u64) -> PathBuf {
@@ -78,6 +84,47 @@ impl Files {
             Some(_) => self.env.disk().sync_folder(&self.folder),
             None => self.write_spare(FIRST_FILE_BYTES.min(self.full_size)),
         }
+    }
+
+    /// Replaces all files by one whose only batch is empty, and stands for the log up to `end`.
+    pub fn begin_anew(&self, end: Position) -> io::Result<()> {
+        for number in self.list()? {
+            self.env.disk().remove(&self.path(number))?;
+        }
+        self.restore(Vec::new(), Vec::new())?;
+        let first = self.take_spare()?.expect("an empty log gets a spare");
+        let mut batch = vec![0; BATCH_HEADER_BYTES];
+        format::seal(&mut batch, first.label, end, end);
+        first.file.write_at(0, &batch)?;
+        first.file.sync()
+    }
+
+    pub(super) fn note_synced(&self, position: Position) {
+        self.synced.store(position, Ordering::Release);
+    }
+
+    /// The last position that the files hold.
+    pub(super) fn synced(&self) -> Position {
+        self.synced.load(Ordering::Acquire)
+    }
+
+    /// The first position that the files may hold.
+    pub fn oldest(&self) -> Position {
+        self.state.lock().used.front().map_or(1, |(_, first)| *first)
+    }
+
+    /// Opens the file that would hold `position`.
+    pub(super) fn open_holding(&self, position: Position) -> io::Result<Option<LogFile>> {
+        // Under the lock, since to open a file that has just been removed would make it again.
+        let state = self.state.lock();
+        let holding = state.used.iter().rfind(|(_, first)| *first <= position);
+        holding.map(|(number, _)| self.open(*number)).transpose()
+    }
+
+    pub(super) fn add_claim(&self, claim: Weak<Claim>) {
+        let claims = &mut self.state.lock().claims;
+        claims.retain(|claim| claim.strong_count() > 0);
+        claims.push(claim);
     }
 
     pub(super) fn take_spare(&self) -> io::Result<Option<LogFile>> {
@@ -143,7 +190,12 @@ impl Files {
     fn oldest_unneeded(&self) -> Option<(u64, bool)> {
         let mut state = self.state.lock();
         let (_, next_begins) = *state.used.get(1)?;
-        (next_begins <= state.needed_from).then_some(())?;
+        let kept_bytes = (state.used.len() as u64 - 1) * self.full_size;
+        let pinned = state.claims.iter().filter_map(Weak::upgrade).any(|claim| {
+            next_begins > claim.needed_from.load(Ordering::Acquire)
+                && kept_bytes <= claim.most_bytes
+        });
+        (next_begins <= state.needed_from && !pinned).then_some(())?;
         Some((state.used.pop_front()?.0, state.spares.len() < MAX_SPARES))
     }
 

@@ -1,7 +1,7 @@
 //! The bytes of the log, which `docs/storage.md` describes. Numbers are little-endian.
 
 use super::Position;
-use crate::Timestamp;
+use crate::{Key, Timestamp};
 
 /// A batch starts on a block of its own, so that writing it cannot tear synced data.
 pub const BLOCK_BYTES: usize = 4096;
@@ -87,6 +87,7 @@ pub fn seal(batch: &mut Vec<u8>, label: Label, first: Position, last: Position) 
 pub struct Record<'a> {
     pub position: Position,
     pub epoch: u64,
+    pub time: Timestamp,
     changes: &'a [u8],
 }
 
@@ -117,9 +118,31 @@ impl<'a> Record<'a> {
             let length = u32::from_le_bytes(take(&mut body)?) as usize;
             let position = u64::from_le_bytes(take(&mut body)?);
             let epoch = u64::from_le_bytes(take(&mut body)?);
-            let _time: [u8; 8] = take(&mut body)?;
-            Some(Self { position, epoch, changes: body.split_off(..length)? })
+            let time = Timestamp(u64::from_le_bytes(take(&mut body)?));
+            Some(Self { position, epoch, time, changes: body.split_off(..length)? })
         })
+    }
+
+    /// Checks that bytes from elsewhere are whole records that follow `end`; returns the last.
+    pub fn check_all(body: &'a [u8], end: Position) -> Option<Self> {
+        let (mut last, mut bytes) = (None, 0);
+        for (position, record) in (end + 1..).zip(Self::all_in(body)) {
+            let mut rest = record.changes;
+            while !rest.is_empty() {
+                let ((key, _), length): ((&[u8], Option<&[u8]>), _) =
+                    bincode::borrow_decode_from_slice(rest, bincode::config::standard()).ok()?;
+                (1..=Key::MAX_BYTES).contains(&key.len()).then_some(())?;
+                rest = &rest[length..];
+            }
+            (record.position == position).then_some(())?;
+            (last, bytes) = (Some(record), bytes + record.bytes());
+        }
+        last.filter(|_| bytes == body.len())
+    }
+
+    /// Its length in the log.
+    pub fn bytes(&self) -> usize {
+        RECORD_HEADER_BYTES + self.changes.len()
     }
 
     /// Each key with its new value, or with none if it was deleted.

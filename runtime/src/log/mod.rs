@@ -1,16 +1,21 @@
 //! The log: commits append records in memory, and one thread writes and syncs what has gathered.
 
+mod feed;
 mod files;
 mod format;
+mod pin;
 mod recovery;
 mod writer;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
+use feed::Taps;
+pub use feed::{Feed, FeedError, Shipment};
 pub(crate) use files::Files;
 use format::BATCH_HEADER_BYTES;
 pub(crate) use format::Record;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+pub use pin::Pin;
 pub(crate) use recovery::recover;
 use tokio::sync::Notify;
 pub(crate) use writer::Writer;
@@ -25,6 +30,9 @@ pub(crate) struct Log {
     pending: Mutex<Pending>,
     end: AtomicU64,
     filled: Notify,
+    taps: Mutex<Taps>,
+    /// Whether its records come from another system.
+    following: AtomicBool,
 }
 
 struct Pending {
@@ -36,7 +44,35 @@ struct Pending {
 impl Log {
     pub fn new(end: Position, epoch: u64) -> Self {
         let pending = Mutex::new(Pending { batch: vec![0; BATCH_HEADER_BYTES], epoch });
-        Self { pending, end: end.into(), filled: Notify::new() }
+        let (taps, following) = (Mutex::new(Taps::new(end)), AtomicBool::new(false));
+        Self { pending, end: end.into(), filled: Notify::new(), taps, following }
+    }
+
+    pub fn follow(&self) {
+        self.following.store(true, Ordering::Release);
+    }
+
+    pub fn is_following(&self) -> bool {
+        self.following.load(Ordering::Acquire)
+    }
+
+    /// Gives `epoch` to the records that it appends from now on.
+    pub fn lead(&self, epoch: u64) {
+        self.pending.lock().epoch = epoch;
+        self.following.store(false, Ordering::Release);
+    }
+
+    pub fn taps(&self) -> MutexGuard<'_, Taps> {
+        self.taps.lock()
+    }
+
+    /// As [`Log::append`], for checked records that end with `last`.
+    pub fn append_shipped(&self, records: &[u8], last: Record<'_>) -> usize {
+        let pending = &mut *self.pending.lock();
+        pending.batch.extend_from_slice(records);
+        pending.epoch = last.epoch;
+        self.end.store(last.position, Ordering::Release);
+        pending.batch.len()
     }
 
     /// The position of the last record, safe or not.

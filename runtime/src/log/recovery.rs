@@ -141,6 +141,7 @@ pub(crate) fn recover(
     let used = numbers.iter().zip(&firsts).take(in_use);
     let used = used.map(|(&number, first)| (number, first.unwrap_or(0))).collect();
     files.restore(used, numbers[in_use..].to_vec())?;
+    files.note_synced(end);
     let (current, offset) = match tail {
         Some((index, offset, length)) => {
             let current = files.open(numbers[index])?;

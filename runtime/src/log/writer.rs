@@ -35,6 +35,7 @@ impl Writer {
                 log.filled.notified().await;
             }
             let (first, last) = (self.written + 1, log.take(&mut batch));
+            log.taps().offer(first, last, &batch[format::BATCH_HEADER_BYTES..]);
             if let Err(error) = self.write(env, &mut batch, first, last).await {
                 let file = self.files.path(self.current.label.file_number);
                 return io::Error::new(error.kind(), format!("{}: {error}", file.display()));
@@ -43,7 +44,8 @@ impl Writer {
             if batch.capacity() > MAX_IDLE_BUFFER_BYTES {
                 batch = Vec::new();
             }
-            if last - first + 1 >= BUSY_RECORDS && !pause.is_zero() {
+            // A follower's batches are paced by its leader.
+            if last - first + 1 >= BUSY_RECORDS && !pause.is_zero() && !log.is_following() {
                 env.nap(pause).await;
             }
         }
@@ -69,6 +71,7 @@ impl Writer {
         if self.offset == 0 {
             self.files.began(self.current.label.file_number, first);
         }
+        self.files.note_synced(last);
         (self.offset, self.written) = (self.offset + batch.len() as u64, last);
         if self.offset > self.current.length / 2 {
             self.files.want_spare(self.current.length);

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::overlay::Overlay;
-use super::{Shared, Store};
-use crate::engine::Reader;
+use super::{Shared, Store, Tables};
+use crate::engine::{Engine, Reader};
 use crate::log::Files;
 use crate::{GateClosed, Key, Position, Space, Token, Value};
 
@@ -18,7 +18,7 @@ use crate::{GateClosed, Key, Position, Space, Token, Value};
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The least of all keys, so that it leads each batch.
-fn position_key() -> Key {
+pub(super) fn position_key() -> Key {
     Space::STORE.key(&[])
 }
 
@@ -31,7 +31,7 @@ pub(super) fn position_in(engine: &dyn Reader) -> io::Result<Position> {
 impl Store {
     /// Takes a checkpoint of everything committed so far, and returns its position.
     pub async fn checkpoint(&self) -> Result<Position, GateClosed> {
-        let token = self.token();
+        let token = Token::at(self.0.log.end());
         self.gate().pass(token).await?;
         self.0.checkpoint_due.notify_one();
         let mut checkpointed = self.0.checkpointed.subscribe();
@@ -45,13 +45,13 @@ impl Shared {
     pub(super) async fn run_checkpoints(&self, files: &Files) -> io::Result<()> {
         loop {
             let _ = tokio::time::timeout(LONGEST_INTERVAL, self.checkpoint_due.notified()).await;
-            self.freeze();
+            self.freeze(&mut self.tables.write());
             while let Some(overlay) = self.oldest_frozen() {
-                if self.gate.pass(Token { position: overlay.through }).await.is_err() {
+                if self.gate.pass(Token::at(overlay.through)).await.is_err() {
                     return Ok(());
                 }
                 self.env.disk_latency().await;
-                self.write_to_engine(&overlay)?;
+                write(&*self.engine, &overlay)?;
                 self.env.disk_latency().await;
                 self.tables.write().frozen.pop_front();
                 self.checkpointed.send_replace(overlay.through);
@@ -62,8 +62,7 @@ impl Shared {
         }
     }
 
-    fn freeze(&self) {
-        let mut tables = self.tables.write();
+    pub(super) fn freeze(&self, tables: &mut Tables) {
         let through = self.log.end();
         let covered = tables.frozen.back().map_or(*self.checkpointed.borrow(), |last| last.through);
         if through > covered {
@@ -76,10 +75,11 @@ impl Shared {
     fn oldest_frozen(&self) -> Option<Arc<Overlay>> {
         self.tables.read().frozen.front().cloned()
     }
+}
 
-    fn write_to_engine(&self, overlay: &Overlay) -> io::Result<()> {
-        let (key, position) = (position_key(), Value::from(overlay.through.to_le_bytes()));
-        let changes = overlay.changes.iter().map(|(key, value)| (key, value.as_ref()));
-        self.engine.write(&mut std::iter::once((&key, Some(&position))).chain(changes))
-    }
+/// Writes `overlay` and its position in one batch.
+pub(super) fn write(engine: &dyn Engine, overlay: &Overlay) -> io::Result<()> {
+    let (key, position) = (position_key(), Value::from(overlay.through.to_le_bytes()));
+    let changes = overlay.changes.iter().map(|(key, value)| (key, value.as_ref()));
+    engine.write(&mut std::iter::once((&key, Some(&position))).chain(changes))
 }

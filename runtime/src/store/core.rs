@@ -7,7 +7,7 @@ use std::time::Duration;
 use downey_config::Settings;
 use parking_lot::{Mutex, RwLock};
 
-use super::{DataFolder, OpenError, Shared, Store, Tables, checkpoint};
+use super::{DataFolder, OpenError, Replica, Shared, Store, Tables, checkpoint};
 use crate::log::{self, Files, Log, Writer};
 use crate::supervision::{Child, Ending, Fault, Place, Tree};
 use crate::{Key, Order, Space, UnitError, Value};
@@ -37,18 +37,33 @@ fn running_key() -> Key {
 }
 
 impl Core {
-    /// Redoes the log from the last checkpoint. It blocks.
+    /// As [`Core::recover`], for one of a pair or a tracker. It begins as a follower, whose log
+    /// past the checkpoint is not safe until its leader says so, or until it leads.
+    pub fn recover_replica(
+        folder: &DataFolder,
+        settings: &Settings,
+    ) -> Result<(Self, Replica), OpenError> {
+        let core = Self::recover(folder, settings)?;
+        let shared = &core.store.0;
+        shared.tables.write().read_only = true;
+        shared.log.follow();
+        shared.gate.distrust_after(*shared.checkpointed.borrow());
+        let (store, files) = (core.store.clone(), core.files.clone());
+        Ok((core, Replica { store, files, folder: folder.clone() }))
+    }
+
+    /// Redoes the log from the last checkpoint. It blocks. If the folder is one of a pair, the
+    /// store refuses every change.
     pub fn recover(folder: &DataFolder, settings: &Settings) -> Result<Self, OpenError> {
-        let (env, engine) = (folder.env.clone(), folder.engine.clone());
+        folder.finish_rebase(settings)?;
+        let (env, engine) = (folder.env.clone(), folder.engine());
         let checkpoint = checkpoint::position_in(&*engine)?;
-        let mut tables = Tables::default();
+        let mut tables = Tables { read_only: folder.is_bound(), ..Tables::default() };
         for depth in engine.range(&Space::DEPTHS.key(&[]), &Space::DEPTHS.end(), Order::Ascending) {
             let (key, depth) = depth?;
             tables.restore_depth(&key, Some(&depth), checkpoint);
         }
-        let file_size = settings.log.file_size.as_u64();
-        let files = Files::new(env.clone(), folder.path.join("log"), folder.identity, file_size);
-        let files = Arc::new(files);
+        let files = Arc::new(folder.log_files(settings));
         let recovered = log::recover(&files, checkpoint, |record| tables.redo(record))?;
         tracing::debug!("redid the log from {checkpoint} to {}", recovered.end);
         files.trim_before(checkpoint);

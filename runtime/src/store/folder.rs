@@ -6,8 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use downey_config::Settings;
+use parking_lot::Mutex;
 
+use super::Pairing;
+use super::rebase::Generation;
 use crate::engine::Engine;
+use crate::log::Files;
 use crate::{Env, Position};
 
 /// Covers the folder's layout and the store's keys. Log batches and stored values carry their own.
@@ -53,12 +57,21 @@ pub enum OpenError {
 }
 
 /// A data folder that this process has to itself.
+#[derive(Clone)]
 pub struct DataFolder {
     pub(super) env: Env,
     pub(super) path: PathBuf,
     pub(super) identity: u64,
-    pub(super) engine: Arc<dyn Engine>,
-    _lock: Box<dyn Any + Send + Sync>,
+    pub(super) cache_bytes: u64,
+    pub(super) contents: Arc<Mutex<Contents>>,
+    _lock: Arc<dyn Any + Send + Sync>,
+}
+
+/// What joining a pair can change.
+pub(super) struct Contents {
+    pub engine: Arc<dyn Engine>,
+    pub generation: Generation,
+    pub pairing: Option<Pairing>,
 }
 
 impl DataFolder {
@@ -72,14 +85,28 @@ impl DataFolder {
         disk.create_folder(&path.join("log")).map_err(named)?;
         let lock = disk.lock(path).map_err(named)?;
         let identity = read_or_make_identity(env, path)?;
-        let engine = disk.open_engine(&path.join("store"), settings.store.cache_size.as_u64());
+        let (generation, pairing) = (Generation::read(env, path)?, Pairing::read(env, path)?);
+        let cache_bytes = settings.store.cache_size.as_u64();
+        let engine = disk.open_engine(&path.join(generation.engine_name()), cache_bytes);
         Ok(Self {
             env: env.clone(),
             path: path.into(),
             identity,
-            engine: engine.map_err(named)?,
-            _lock: lock,
+            cache_bytes,
+            contents: Arc::new(
+                Contents { engine: engine.map_err(named)?, generation, pairing }.into(),
+            ),
+            _lock: lock.into(),
         })
+    }
+
+    pub(super) fn engine(&self) -> Arc<dyn Engine> {
+        self.contents.lock().engine.clone()
+    }
+
+    pub(super) fn log_files(&self, settings: &Settings) -> Files {
+        let file_size = settings.log.file_size.as_u64();
+        Files::new(self.env.clone(), self.path.join("log"), self.identity, file_size)
     }
 
     /// Where it is.

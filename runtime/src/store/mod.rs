@@ -8,7 +8,11 @@ mod checkpoint;
 mod core;
 mod folder;
 pub(crate) mod overlay;
+mod pairing;
 mod queues;
+mod rebase;
+mod replica;
+mod snapshot;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -17,8 +21,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use downey_config::Settings;
 pub use folder::{DataFolder, OpenError};
 use overlay::{Changes, Overlay, Window};
+pub use pairing::{Pairing, Standing};
 use parking_lot::RwLock;
 pub use queues::{QueueId, StoredQueue};
+pub use rebase::IncomingCopy;
+pub use replica::{AppendError, History, Replica};
+pub use snapshot::Snapshot;
 use tokio::sync::{Notify, watch};
 
 pub use self::core::{Core, Restart};
@@ -60,6 +68,8 @@ struct Tables {
     frozen: VecDeque<Arc<Overlay>>,
     queues: BTreeMap<QueueId, Arc<StoredQueue>>,
     halted: bool,
+    /// Set while only another system may make changes.
+    read_only: bool,
 }
 
 /// What a unit asks to have committed.
@@ -165,7 +175,7 @@ impl Store {
 
     /// The token for output that has no record of its own: it covers all that can be seen now.
     pub fn token(&self) -> Token {
-        Token { position: self.0.log.end() }
+        self.0.gate.fresh_token(self.0.log.end())
     }
 
     /// The length of a queue, kept current.
@@ -263,11 +273,18 @@ impl Shared {
     }
 
     /// Appends one record and publishes its changes. It does not wait for the disk.
-    pub fn commit(&self, mut commit: Commit) -> Result<Token, UnitError> {
+    pub fn commit(&self, commit: Commit) -> Result<Token, UnitError> {
+        self.commit_even_if(commit, false)
+    }
+
+    fn commit_even_if(&self, mut commit: Commit, read_only: bool) -> Result<Token, UnitError> {
         let time = self.env.now();
         let mut tables = self.tables.write();
         if tables.halted {
             return Err(UnitError::Halted);
+        }
+        if tables.read_only && !read_only {
+            return Err(UnitError::NotActive);
         }
         let position = self.log.end() + 1;
         let grown = tables.settle_queues(&mut commit, position);
@@ -292,7 +309,7 @@ impl Shared {
             self.checkpoint_due.notify_one();
         }
         grown.iter().for_each(|queue| queue.grew(position));
-        Ok(Token { position })
+        Ok(Token::at(position))
     }
 
     pub fn wake_log_writer(&self) {
