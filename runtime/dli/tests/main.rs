@@ -7,3 +7,4 @@ mod random;
 mod scripts;
 mod stock;
 mod support;
+mod wide;
