@@ -1,0 +1,133 @@
+"""Downey: the bank sample with default settings, through `downey load` and IMS Connect."""
+
+import http.client
+import json
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from .host import CompareError, Server, environment_without, run
+from .system import Books, System
+
+Json = dict[str, Any]
+
+
+class Downey(System):
+    """Scale 0 is an empty system, with no sample."""
+
+    name = "Downey"
+    client_counts = (32, 64, 128, 256, 512, 1024, 2048, 4096)
+
+    def __init__(self, folder: Path, scale: int, binary: Path) -> None:
+        super().__init__(folder, scale)
+        self.binary = binary
+        self.directory = folder / "system"
+        self.env = environment_without("DOWNEY_")
+        self.endpoints: Json = {}
+        self.start_seconds = 0.0
+
+    def start(self) -> None:
+        sample = ["--sample", "bank", "--scale", self.scale] if self.scale else []
+        run(self.binary, "init", self.directory, *sample, env=self.env)
+        began = time.monotonic()
+        self._serve()
+        self.server.wait_for("Downey to become active", self._is_active)
+        self.start_seconds = time.monotonic() - began
+
+    def crash_and_restart(self) -> float:
+        """Returns the time from SIGKILL until a new server has committed a transaction."""
+        same_ports = [f"--set=listen.{name}={self.endpoints[name]}" for name in ("connect", "http")]
+        began = time.monotonic()
+        self.servers.pop().kill()
+        self._serve(*same_ports)
+        self.server.wait_for("Downey to run a transaction", self._commits)
+        return time.monotonic() - began
+
+    def version(self) -> str:
+        return run(self.binary, "--version").split()[-1]
+
+    def measure(self, clients: int, seconds: int, warm_up: int) -> float:
+        return float(self.load(clients, seconds, warm_up)["rate"])
+
+    def load(
+        self,
+        clients: int,
+        seconds: int,
+        warm_up: int,
+        meanwhile: Callable[[], None] = lambda: None,
+        allowed_errors: tuple[str, ...] = (),
+    ) -> Json:
+        """Runs `downey load`, calls `meanwhile` once it has started, and returns its report."""
+        command = [str(self.binary), "load", "--json", f"--to={self.endpoints['http']}"]
+        command += [f"--scale={self.scale}", f"--clients={clients}"]
+        command += [f"--duration={seconds}s", f"--warm-up={warm_up}s"]
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=self.env) as load:
+            try:
+                meanwhile()
+                output, complaint = load.communicate(timeout=warm_up + seconds + 120)
+                report: Json = json.loads(output)
+            except subprocess.TimeoutExpired as error:
+                raise CompareError(str(error)) from error
+            except json.JSONDecodeError as error:
+                raise CompareError(f"downey load gave no report: {complaint}") from error
+            finally:
+                load.kill()
+        self.acknowledged += report["ok"] + report["warm_up_ok"]
+        self.in_doubt += report["errors"]
+        errors = report["errors_by_kind"]
+        if not report["ok"] or any(kind not in allowed_errors for kind in errors):
+            raise CompareError(f"downey load had {report['ok']} good replies, and errors: {errors}")
+        return report
+
+    def books(self) -> Books:
+        try:
+            status, reply = self._http("POST", "/v1/transactions", {"text": "AUDIT"}, timeout=1800)
+        except (OSError, http.client.HTTPException) as error:
+            raise CompareError(f"AUDIT got no reply: {error}") from error
+        words = reply["segments"][0].split() if status == 200 else []
+        if len(words) != 6 or words[0] != "OK":
+            raise CompareError(f"AUDIT answered {status}: {reply}")
+        return Books(*map(int, words[1:]))
+
+    def _serve(self, *options: str) -> None:
+        command = [self.binary, "serve", self.directory, "--free-ports", *options]
+        self.servers.append(Server(*command, log=self.folder / "log", env=self.env))
+        self.endpoints = self.server.wait_for("Downey to listen", self._read_endpoints)
+
+    def _read_endpoints(self) -> Json | None:
+        with suppress(FileNotFoundError):
+            endpoints: Json = json.loads((self.directory / "data/endpoints.json").read_text())
+            if endpoints["pid"] == self.server.process.pid:
+                return endpoints
+        return None
+
+    def _is_active(self) -> bool:
+        with suppress(OSError, http.client.HTTPException):
+            return self._http("GET", "/v1/status")[1].get("role") == "active"
+        return False
+
+    def _commits(self) -> bool:
+        try:
+            status, reply = self._http("POST", "/v1/transactions", {"text": "DEBCRED 1 1 1 1"})
+        except (OSError, http.client.HTTPException):
+            self.in_doubt += 1
+            return False
+        if status == 503:
+            return False
+        if status != 200 or not reply["segments"][0].startswith("OK"):
+            raise CompareError(f"DEBCRED answered {status}: {reply}")
+        self.acknowledged += 1
+        return True
+
+    def _http(
+        self, method: str, path: str, body: Json | None = None, timeout: float = 60
+    ) -> tuple[int, Json]:
+        headers = {"Content-Type": "application/json"} if body else {}
+        with closing(http.client.HTTPConnection(self.endpoints["http"], timeout=timeout)) as client:
+            client.request(method, path, json.dumps(body).encode() if body else None, headers)
+            response = client.getresponse()
+            return response.status, json.loads(response.read())
