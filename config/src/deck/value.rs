@@ -40,6 +40,9 @@ impl<'a> Value<'a> {
 
     /// Itself, without parentheses around a single item.
     pub fn bare(self) -> Self {
+        if !self.is_list() {
+            return self;
+        }
         let first = self.first();
         if self.text.trim_matches(['(', ')', ',']) == first.text { first } else { self }
     }

@@ -1,6 +1,9 @@
 //! Every macro and its keywords. A keyword that no parser asks for, and that is not among the
 //! gaps, describes only IBM's storage, hardware or catalog.
 
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
 use Family::{Assembler, Dbd, Mfs, Psb, Stage1};
 use Operands::{Keywords, Mixed, Unread};
 
@@ -35,23 +38,30 @@ pub struct Macro {
     pub operands: Operands,
 }
 
+type Spellings = Vec<(&'static str, &'static str)>;
+
+/// The table by macro name, with its keyword lists taken apart.
+static INDEX: LazyLock<BTreeMap<&str, (&Macro, Spellings)>> =
+    LazyLock::new(|| MACROS.iter().map(|known| (known.name, (known, spell(known)))).collect());
+
 impl Macro {
     /// Each spelling of each keyword, with the keyword.
     pub fn spellings(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let (Keywords(list) | Mixed(list)) = self.operands else { return spell("") };
-        spell(list)
+        INDEX[self.name].1.iter().copied()
     }
 }
 
-fn spell(list: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
-    list.split_ascii_whitespace().flat_map(|entry| {
-        let (keyword, other) = entry.split_once('|').map_or((entry, None), |(a, b)| (a, Some(b)));
-        std::iter::once(keyword).chain(other).map(move |spelling| (spelling, keyword))
-    })
+fn spell(known: &Macro) -> Spellings {
+    let (Keywords(list) | Mixed(list)) = known.operands else { return Vec::new() };
+    let spell = |entry: &'static str| {
+        let keyword = entry.split_once('|').map_or(entry, |(first, _)| first);
+        entry.split('|').map(move |spelling| (spelling, keyword))
+    };
+    list.split_ascii_whitespace().flat_map(spell).collect()
 }
 
 pub fn find(name: &str) -> Option<&'static Macro> {
-    MACROS.iter().find(|known| known.name == name)
+    INDEX.get(name).map(|(known, _)| *known)
 }
 
 /// The macro that was probably meant: by its spelling, or failing that by its keywords. Inside a
