@@ -1,1 +1,47 @@
-//! Downey's terminals, queues, scheduler, databases and console.
+//! The system's actors: terminals, queues, the scheduler, LTERMs, databases and the console.
+//!
+//! One message's way reads in this order: [`terminal`] takes it off the wire, [`input`] admits and
+//! routes it, [`queue`] orders it, [`scheduler`] finds it a region, [`work`] ties it to that
+//! region's unit of work, and [`exchange`] carries the answer back through the gate.
+
+pub mod abend;
+pub mod console;
+pub mod database;
+pub mod exchange;
+mod hub;
+pub mod input;
+pub mod lterm;
+pub mod message;
+mod metrics;
+mod presence;
+pub mod queue;
+mod receipt;
+mod refusal;
+pub mod scheduler;
+pub mod shutdown;
+pub mod switches;
+pub mod terminal;
+pub mod timers;
+pub mod work;
+
+pub use hub::{Hub, Installed, JsonCheck, Program};
+pub use presence::Presence;
+pub use refusal::Refusal;
+
+/// The groups of the tree, in the order in which they start.
+pub mod groups {
+    /// The log, the store and the locks.
+    pub const CORE: &str = "core";
+    /// One actor for each database.
+    pub const DATABASES: &str = "databases";
+    /// One actor for each transaction code, the scheduler and the timers.
+    pub const QUEUES: &str = "queues";
+    /// One actor for each logical terminal.
+    pub const LTERMS: &str = "lterms";
+    /// The dependent regions.
+    pub const REGIONS: &str = "regions";
+    /// Listeners and their terminals.
+    pub const NETWORK: &str = "network";
+    /// The console.
+    pub const CSL: &str = "csl";
+}

@@ -133,6 +133,9 @@ table! {
         /// How long a client may take to finish a request or to read a reply.
         #[serde(with = "humantime_serde")]
         client_timeout: Duration = Duration::from_secs(30),
+        /// How long a client that sets no timer of its own waits for a reply.
+        #[serde(with = "humantime_serde")]
+        reply_timeout: Duration = Duration::from_secs(120),
         /// The most messages on one queue.
         queue_depth: u64 = 100_000_000,
         /// The most that one unit of work may change before it commits.
@@ -171,6 +174,7 @@ impl Settings {
             ),
             (limits.connections > 0, "limits.connections", "1 or more"),
             (!limits.client_timeout.is_zero(), "limits.client_timeout", "more than 0s"),
+            (!limits.reply_timeout.is_zero(), "limits.reply_timeout", "more than 0s"),
             (limits.queue_depth > 0, "limits.queue_depth", "1 or more"),
             (within(limits.unit_size, kib(64), gib(1)), "limits.unit_size", "64 KiB to 1 GiB"),
             (limits.locks > 0, "limits.locks", "1 or more"),

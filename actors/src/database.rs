@@ -1,0 +1,137 @@
+//! A database's actor owns its state and publishes what programs may do with it.
+//!
+//! A region reads that once for each scheduling, and makes its calls without asking again. When the
+//! state changes, the actor dismisses the programs that were scheduled under the old one.
+
+use std::sync::Arc;
+
+use actix::{Actor, AsyncContext, Context, Handler, WrapFuture};
+use arc_swap::ArcSwapOption;
+use downey_config::Dbd;
+use downey_dli::{BindError, Layout, catalog};
+use downey_runtime::supervision::{Child, Fault, Handle, Place};
+
+use crate::Hub;
+use crate::queue::ReleaseSuspended;
+use crate::switches::{Resource, Stopped, Switches};
+
+/// What a program that is scheduled now may do with a database.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Access {
+    Unavailable,
+    Read,
+    Update,
+}
+
+/// One database.
+pub struct Database {
+    /// Its description.
+    pub dbd: Arc<Dbd>,
+    /// What operators have stopped.
+    pub switches: Switches,
+    /// Whether its definition allows updates.
+    pub updatable: bool,
+    layout: ArcSwapOption<Layout>,
+    actor: Handle<DatabaseActor>,
+}
+
+impl Database {
+    pub(crate) fn new(dbd: Arc<Dbd>, updatable: bool) -> Self {
+        let switches = Switches::new(Resource::Database(dbd.name));
+        Self { dbd, switches, updatable, layout: ArcSwapOption::empty(), actor: Handle::default() }
+    }
+
+    /// Where its data is, once it has been opened.
+    pub fn layout(&self) -> Option<Arc<Layout>> {
+        self.layout.load_full()
+    }
+
+    /// What it grants now.
+    pub fn access(&self) -> Access {
+        let stopped = self.switches.get();
+        if stopped.intersects(Stopped::SCHEDULING | Stopped::LOCKED | Stopped::ACCESS) {
+            Access::Unavailable
+        } else if stopped.contains(Stopped::UPDATES) || !self.updatable {
+            Access::Read
+        } else {
+            Access::Update
+        }
+    }
+
+    /// Has its actor act on its state, and release the work that it no longer holds up.
+    pub fn reconsider(&self) {
+        self.actor.tell(Reconsider);
+    }
+}
+
+/// The actor of one [`Database`].
+pub struct DatabaseActor {
+    hub: Arc<Hub>,
+    database: Arc<Database>,
+}
+
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+struct Reconsider;
+
+impl DatabaseActor {
+    /// The recipe for the actor of `database`.
+    pub fn child(hub: &Arc<Hub>, database: &Arc<Database>) -> Child {
+        let (hub, shared) = (hub.clone(), database.clone());
+        let build = move || Self::build(hub.clone(), shared.clone());
+        Child::actor(database.dbd.name.as_str(), Place::Shared, &database.actor, build)
+    }
+
+    async fn build(hub: Arc<Hub>, database: Arc<Database>) -> Result<Self, Fault> {
+        database.switches.load(&hub.store).await?;
+        let bind = async |unit: &mut _| match catalog::bind(unit, &database.dbd).await {
+            Err(BindError::Unit(error)) => Err(error),
+            bound => Ok(bound),
+        };
+        let (layout, _) = hub.transact(bind).await?;
+        database.layout.store(Some(layout.map_err(|error| Fault::fatal(error.to_string()))?));
+        Ok(Self { hub, database })
+    }
+}
+
+impl Actor for DatabaseActor {
+    type Context = Context<Self>;
+
+    /// Makes up for a message that an earlier instance took with it.
+    fn started(&mut self, context: &mut Context<Self>) {
+        if !self.hub.seats.all().is_empty() {
+            context.notify(Reconsider);
+        }
+    }
+}
+
+impl Handler<Reconsider> for DatabaseActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Reconsider, context: &mut Context<Self>) {
+        let (hub, name) = (self.hub.clone(), self.database.dbd.name);
+        let seats = hub.seats.all().into_iter();
+        let users =
+            seats.filter(|seat| seat.running().is_some_and(|queue| queue.program.uses(name)));
+        users.for_each(|seat| seat.dismiss());
+        if self.database.access() == Access::Unavailable {
+            return;
+        }
+        let release = async move {
+            for (&code, queue) in hub.queues.iter().filter(|(_, queue)| queue.program.uses(name)) {
+                if queue.suspended() > 0 {
+                    queue.actor.tell(ReleaseSuspended);
+                }
+                let held_up = Stopped::UNAVAILABLE_DATA;
+                if queue.switches.get().contains(held_up)
+                    && let Err(error) =
+                        hub.switch(Resource::Transaction(code), Stopped::empty(), held_up).await
+                {
+                    tracing::warn!("{code} stays stopped: {error}");
+                }
+            }
+        };
+        context.spawn(release.into_actor(self));
+    }
+}

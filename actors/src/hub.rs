@@ -1,0 +1,155 @@
+//! What the actors of one tree share: the store, the definitions, and each other's addresses.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use downey_config::{Definitions, Name, Psb, Settings};
+use downey_runtime::supervision::{Handle, Supervisor};
+use downey_runtime::{Env, Store, Token, Unit, UnitError};
+
+use crate::Presence;
+use crate::console::Console;
+use crate::database::Database;
+use crate::exchange::Waiters;
+use crate::input::Admission;
+use crate::lterm::Lterms;
+use crate::queue::Queue;
+use crate::scheduler::{Scheduler, Seats};
+use crate::switches::{Resource, Switches};
+use crate::timers::Timers;
+
+/// Says what is wrong with a JSON message, before it is queued.
+pub type JsonCheck = Arc<dyn Fn(&str) -> Result<(), String> + Send + Sync>;
+
+/// What the actors need to know of the application's code.
+#[derive(Clone, Default)]
+pub struct Installed {
+    /// The programs that this binary can run.
+    pub programs: Vec<Name>,
+    /// The checks of the transaction codes that take JSON.
+    pub json_checks: BTreeMap<Name, JsonCheck>,
+}
+
+/// A program, as the scheduler and operators see it.
+pub struct Program {
+    /// Its `APPLCTN`.
+    pub definition: downey_config::Program,
+    /// Its PSB.
+    pub psb: Option<Arc<Psb>>,
+    /// Whether this binary has its code. If not, its messages wait.
+    pub installed: bool,
+    /// What operators and abends have stopped.
+    pub switches: Switches,
+}
+
+impl Program {
+    /// Whether its PSB names `database`.
+    pub fn uses(&self, database: Name) -> bool {
+        self.psb.iter().flat_map(|psb| &psb.databases).any(|pcb| pcb.dbd == database)
+    }
+}
+
+/// The shared part of one life of the tree. It is built again when the core is.
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each is described by its type")]
+pub struct Hub {
+    pub store: Store,
+    pub settings: Arc<Settings>,
+    pub definitions: Arc<Definitions>,
+    pub presence: Arc<Presence>,
+    pub supervisor: Supervisor,
+    pub databases: BTreeMap<Name, Arc<Database>>,
+    pub programs: BTreeMap<Name, Arc<Program>>,
+    pub classes: BTreeMap<u16, Arc<Switches>>,
+    pub queues: BTreeMap<Name, Arc<Queue>>,
+    pub lterms: Lterms,
+    pub seats: Seats,
+    pub scheduler: Handle<Scheduler>,
+    pub console: Handle<Console>,
+    pub timers: Timers,
+    pub(crate) admission: Admission,
+    pub(crate) waiters: Waiters,
+    pub(crate) json_checks: BTreeMap<Name, JsonCheck>,
+}
+
+impl Hub {
+    /// Lays out the tables. It reads nothing: each actor loads its own state as it starts.
+    pub fn new(
+        store: Store,
+        settings: Arc<Settings>,
+        definitions: Arc<Definitions>,
+        installed: Installed,
+        presence: Arc<Presence>,
+        supervisor: Supervisor,
+    ) -> Arc<Self> {
+        let scheduler = Handle::default();
+        let programs: BTreeMap<Name, Arc<Program>> = (definitions.programs.iter())
+            .map(|(&name, definition)| {
+                let program = Program {
+                    definition: definition.clone(),
+                    psb: definitions.psbs.get(&name).cloned(),
+                    installed: installed.programs.contains(&name),
+                    switches: Switches::new(Resource::Program(name)),
+                };
+                (name, Arc::new(program))
+            })
+            .collect();
+        let mut classes: BTreeMap<u16, Arc<Switches>> = BTreeMap::new();
+        let mut queues = BTreeMap::new();
+        for (&code, transaction) in &definitions.transactions {
+            let class = transaction.class;
+            let class = classes
+                .entry(class)
+                .or_insert_with(|| Switches::new(Resource::Class(class)).into());
+            let program = programs.get(&transaction.program).expect("definitions are checked");
+            let queue =
+                Queue::new(&store, transaction.clone(), program.clone(), class.clone(), &scheduler);
+            queues.insert(code, Arc::new(queue));
+        }
+        let databases = definitions.dbds.iter().map(|(&name, dbd)| {
+            let updatable =
+                definitions.databases.get(&name).is_none_or(|database| database.updatable);
+            (name, Arc::new(Database::new(dbd.clone(), updatable)))
+        });
+        Arc::new(Self {
+            databases: databases.collect(),
+            programs,
+            classes,
+            queues,
+            lterms: Lterms::new(&store, &definitions),
+            seats: Seats::default(),
+            scheduler,
+            console: Handle::default(),
+            timers: Timers::default(),
+            admission: Admission::new(settings.limits.input_memory.as_u64()),
+            waiters: Waiters::new(store.env().random()),
+            json_checks: installed.json_checks,
+            store,
+            settings,
+            definitions,
+            presence,
+            supervisor,
+        })
+    }
+
+    /// The clock, network and disk.
+    pub fn env(&self) -> &Env {
+        self.store.env()
+    }
+
+    /// Runs `work` in a unit of its own and commits it; after a deadlock, runs it again. It does
+    /// not block the thread, and does not wait for the gate.
+    pub async fn transact<T>(
+        &self,
+        mut work: impl AsyncFnMut(&mut Unit) -> Result<T, UnitError>,
+    ) -> Result<(T, Token), UnitError> {
+        loop {
+            let mut unit = self.store.begin_without_blocking();
+            match work(&mut unit).await {
+                Ok(value) => return Ok((value, unit.commit()?)),
+                Err(UnitError::Deadlock) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Messages and answers, in the form in which they are also stored.
+
+use bincode::{Decode, Encode};
+use downey_config::Name;
+use downey_runtime::record::Record;
+use downey_runtime::{QueueId, Timestamp};
+pub use downey_wire::connect::MAX_SEGMENT_BYTES;
+
+/// The kinds of stored queue. The numbers are part of the stored format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum QueueKind {
+    /// A transaction's input.
+    Input = 1,
+    /// A transaction's input that met unavailable data.
+    Suspended = 2,
+    /// A transaction's input that abended.
+    DeadLetters = 3,
+    /// An LTERM's output.
+    Output = 4,
+}
+
+impl QueueKind {
+    /// The queue of this kind that `name` owns.
+    pub fn of(self, name: Name) -> QueueId {
+        QueueId { kind: self as u8, name }
+    }
+}
+
+/// The segments of one message, each of 1 to [`MAX_SEGMENT_BYTES`] bytes.
+#[derive(Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Segments(Vec<u8>);
+
+impl Segments {
+    /// Appends `bytes`: as no segment if it is empty, and as several if it is too long for one.
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.0.reserve(2 + bytes.len());
+        for segment in bytes.chunks(MAX_SEGMENT_BYTES) {
+            self.0.extend_from_slice(&(segment.len() as u16).to_be_bytes());
+            self.0.extend_from_slice(segment);
+        }
+    }
+
+    /// Each segment's data.
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            let (length, after) = rest.split_first_chunk()?;
+            let segment;
+            (segment, rest) = after.split_at_checked(u16::from_be_bytes(*length).into())?;
+            Some(segment)
+        })
+    }
+
+    /// Whether there is no segment.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The memory that they take.
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Their data, end to end.
+    pub fn joined(&self) -> Vec<u8> {
+        self.iter().collect::<Vec<_>>().concat()
+    }
+
+    /// Each segment as text: UTF-8 where it is valid, and otherwise one character for each byte.
+    pub fn to_text(&self) -> Vec<String> {
+        self.iter().map(text_of).collect()
+    }
+
+    /// The first word, which routes a message.
+    pub fn first_word(&self) -> &[u8] {
+        let first = self.iter().next().unwrap_or_default().trim_ascii_start();
+        first.split(u8::is_ascii_whitespace).next().unwrap_or_default()
+    }
+
+    pub(crate) fn make_upper_case(&mut self) {
+        let mut rest = &mut self.0[..];
+        while let Some((length, after)) = rest.split_first_chunk_mut() {
+            let segment;
+            (segment, rest) = after.split_at_mut(u16::from_be_bytes(*length).into());
+            segment.make_ascii_uppercase();
+        }
+    }
+
+    pub(crate) fn fingerprint(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(&self.0)
+    }
+}
+
+impl<S: AsRef<[u8]>> FromIterator<S> for Segments {
+    fn from_iter<I: IntoIterator<Item = S>>(parts: I) -> Self {
+        let mut segments = Self::default();
+        parts.into_iter().for_each(|part| segments.push(part.as_ref()));
+        segments
+    }
+}
+
+impl std::fmt::Debug for Segments {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.to_text().fmt(formatter)
+    }
+}
+
+/// `bytes` as UTF-8 if they are valid as that, and otherwise as ISO 8859-1.
+pub fn text_of(bytes: &[u8]) -> String {
+    str::from_utf8(bytes)
+        .map_or_else(|_| bytes.iter().map(|&byte| char::from(byte)).collect(), String::from)
+}
+
+/// Who entered a message. A program switch keeps it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct Origin {
+    /// The source's LTERM name.
+    pub lterm: Name,
+    /// The user, if the source named one.
+    pub user: Option<Name>,
+}
+
+/// Where the answer to a message goes.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub enum Route {
+    /// It is dropped.
+    Nowhere,
+    /// To the terminal that waits under this ticket, if it still does.
+    Sender(u128),
+    /// Into the receipt of this idempotency key, and to all who wait for that.
+    Receipt(Box<[u8]>),
+    /// Onto an LTERM's queue.
+    Lterm(Name),
+}
+
+/// Input for a transaction, or output for an LTERM.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Message {
+    /// The transaction code or LTERM.
+    pub destination: Name,
+    /// The text.
+    pub segments: Segments,
+    /// Who entered it.
+    pub origin: Origin,
+    /// When it was entered.
+    pub arrived: Timestamp,
+    /// Where its answer goes.
+    pub route: Route,
+    /// Other messages share the route, so one of them may answer if this one does not.
+    pub route_is_shared: bool,
+    /// How often its program has asked to get it again later.
+    pub retries: u32,
+}
+
+impl Record for Message {
+    const KIND: &'static str = "message";
+    const VERSION: u8 = 1;
+}
+
+impl Message {
+    /// A message whose answer is dropped.
+    pub fn new(destination: Name, segments: Segments, origin: Origin, arrived: Timestamp) -> Self {
+        let route = Route::Nowhere;
+        Self { destination, segments, origin, arrived, route, route_is_shared: false, retries: 0 }
+    }
+}
+
+/// What became of a message.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub enum Answer {
+    /// Its program committed, with this reply.
+    Reply(Segments),
+    /// It was processed, and there is no reply.
+    NoReply,
+    /// Its program backed out and said why.
+    Rejected(Segments),
+    /// It abended and is a dead letter. The text starts with DFS555I.
+    Abended(String),
+    /// It was dropped unprocessed. The text starts with a code and says why.
+    Discarded(String),
+}
+
+impl Answer {
+    /// What a terminal shows.
+    pub fn into_segments(self) -> Segments {
+        match self {
+            Self::Reply(segments) | Self::Rejected(segments) => segments,
+            Self::NoReply => Segments::default(),
+            Self::Abended(text) | Self::Discarded(text) => [text].into_iter().collect(),
+        }
+    }
+}
+
+/// The time of day in UTC, as IMS's messages show it.
+pub fn clock_time(time: Timestamp) -> String {
+    let seconds = time.0 / 1_000_000;
+    format!("{:02}:{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60)
+}
+
+/// Up to `most` bytes of a user's text, fit to stand inside a message of ours.
+pub fn excerpt(bytes: &[u8], most: usize) -> String {
+    let printable = |&byte: &u8| if matches!(byte, b' '..=b'~') { char::from(byte) } else { '.' };
+    bytes.iter().take(most).map(printable).collect()
+}

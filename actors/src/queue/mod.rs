@@ -1,0 +1,245 @@
+//! A transaction code's queue, which its actor fills and regions drain.
+//!
+//! It has two parts. *Stored* messages are in the store, in commit order, and only a window of
+//! their keys is in memory. *Live* input is not logged, because its sender waits for the reply and
+//! has been promised nothing yet. Stored messages go first, since they may have been acknowledged;
+//! live input that cannot run soon is logged, and so joins their end.
+
+mod actor;
+mod moving;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+pub use actor::{QueueActor, ReleaseSuspended};
+use downey_config::Transaction;
+use downey_runtime::supervision::Handle;
+use downey_runtime::{Key, Order, Position, Store, StoredQueue, UnitError};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::Program;
+use crate::exchange::Live;
+use crate::message::QueueKind;
+pub use crate::metrics::Counters;
+use crate::scheduler::{Hint, Scheduler};
+use crate::switches::{Resource, Stopped, Switches};
+use crate::work::Work;
+
+const WINDOW_KEYS: usize = 256;
+
+/// One transaction code.
+pub struct Queue {
+    /// Its `TRANSACT`.
+    pub definition: Transaction,
+    /// Its program.
+    pub program: Arc<Program>,
+    /// What operators and abends have stopped.
+    pub switches: Switches,
+    /// Its actor.
+    pub actor: Handle<QueueActor>,
+    /// What has become of its messages since the tree started.
+    pub counters: Counters,
+    pub(crate) abends_running: AtomicU32,
+    class: Arc<Switches>,
+    scheduler: Handle<Scheduler>,
+    stored: Arc<StoredQueue>,
+    suspended: Arc<StoredQueue>,
+    dead_letters: Arc<StoredQueue>,
+    line: Mutex<Line>,
+    /// Wakes the regions that wait for input.
+    pub(crate) stirred: Notify,
+}
+
+#[derive(Default)]
+struct Line {
+    live: VecDeque<Live>,
+    /// Keys of stored messages that nobody has taken.
+    window: VecDeque<Key>,
+    /// Where the stored messages that have not been in the window begin; none for the very start.
+    unread_from: Option<Key>,
+    /// Every message up to this position has been in the window.
+    read_through: Position,
+    /// Stored messages that regions have taken and not yet finished.
+    claimed: u64,
+    regions: u16,
+    /// The scheduler has been told to look, and has not yet.
+    hinted: bool,
+    at_limit_priority: bool,
+}
+
+/// A stored message that is out of the window. If it is dropped, it goes back to its place.
+pub(crate) struct Claim {
+    pub key: Key,
+    queue: Arc<Queue>,
+    finished: bool,
+}
+
+impl Claim {
+    pub fn finish(mut self) {
+        self.finished = true;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut line = self.queue.line.lock();
+        line.claimed -= 1;
+        if !self.finished {
+            if let Err(place) = line.window.binary_search(&self.key) {
+                line.window.insert(place, self.key.clone());
+            }
+            self.queue.announce(&mut line);
+        }
+    }
+}
+
+impl Queue {
+    pub(crate) fn new(
+        store: &Store,
+        definition: Transaction,
+        program: Arc<Program>,
+        class: Arc<Switches>,
+        scheduler: &Handle<Scheduler>,
+    ) -> Self {
+        let code = definition.code;
+        Self {
+            definition,
+            program,
+            switches: Switches::new(Resource::Transaction(code)),
+            actor: Handle::default(),
+            counters: Counters::default(),
+            abends_running: AtomicU32::new(0),
+            class,
+            scheduler: scheduler.clone(),
+            stored: store.queue(QueueKind::Input.of(code)),
+            suspended: store.queue(QueueKind::Suspended.of(code)),
+            dead_letters: store.queue(QueueKind::DeadLetters.of(code)),
+            line: Mutex::default(),
+            stirred: Notify::new(),
+        }
+    }
+
+    /// How many messages wait for a region.
+    pub fn waiting(&self) -> u64 {
+        self.waiting_in(&self.line.lock())
+    }
+
+    /// How many messages wait for their data to become available.
+    pub fn suspended(&self) -> u64 {
+        self.suspended.depth()
+    }
+
+    /// How many messages abended and have not been requeued or dropped.
+    pub fn dead_letters(&self) -> u64 {
+        self.dead_letters.depth()
+    }
+
+    /// How many regions run its program for it.
+    pub fn regions(&self) -> u16 {
+        self.line.lock().regions
+    }
+
+    /// The limit priority from the time that the queue reaches its limit count until it is empty;
+    /// otherwise the normal one.
+    pub fn priority(&self) -> u8 {
+        let limit = self.line.lock().at_limit_priority;
+        if limit { self.definition.limit_priority } else { self.definition.normal_priority }
+    }
+
+    /// Whether nothing that is stopped or missing keeps its messages from running.
+    pub fn is_schedulable(&self) -> bool {
+        let stopped = self.switches.get() | self.program.switches.get() | self.class.get();
+        !stopped.intersects(Stopped::BLOCKS_SCHEDULING)
+            && self.program.installed
+            && !self.program.definition.batch
+    }
+
+    /// Takes the next message. It may block on the disk.
+    pub async fn take(self: &Arc<Self>, store: &Store) -> Result<Option<Work>, UnitError> {
+        loop {
+            let (from, grown_at) = {
+                let line = &mut *self.line.lock();
+                let grown_at = self.stored.grown_at();
+                if !line.window.is_empty() || line.read_through >= grown_at {
+                    return Ok(self.take_from(line));
+                }
+                (line.unread_from.clone(), grown_at)
+            };
+            let id = QueueKind::Input.of(self.definition.code);
+            let (start, end) = (from.clone().unwrap_or_else(|| id.start()), id.end());
+            // A large message is read twice, so a window of them must not be large as well.
+            let wanted = WINDOW_KEYS.min(self.stored.depth() as usize + 1);
+            let found =
+                Box::pin(store.begin().range(&start, &end, Order::Ascending, wanted)).await?;
+            let mut line = self.line.lock();
+            if line.unread_from == from {
+                if found.len() < wanted {
+                    line.read_through = line.read_through.max(grown_at);
+                }
+                line.unread_from = found.last().map(|(last, _)| last.successor()).or(from);
+                line.window.extend(found.into_iter().map(|(key, _)| key));
+            }
+        }
+    }
+
+    fn take_from(self: &Arc<Self>, line: &mut Line) -> Option<Work> {
+        let work = match line.window.pop_front() {
+            Some(key) => {
+                line.claimed += 1;
+                Some(Work::stored(Claim { key, queue: self.clone(), finished: false }))
+            }
+            None => line.live.pop_front().map(Work::live),
+        };
+        line.at_limit_priority &= self.waiting_in(line) > 0;
+        work
+    }
+
+    pub(crate) fn stored_depth(&self) -> u64 {
+        self.stored.depth()
+    }
+
+    fn waiting_in(&self, line: &Line) -> u64 {
+        line.live.len() as u64 + self.stored.depth().saturating_sub(line.claimed)
+    }
+
+    /// Tells regions that wait for input, and the scheduler if another region could help.
+    fn announce(&self, line: &mut Line) {
+        let waiting = self.waiting_in(line);
+        line.at_limit_priority |= waiting >= self.definition.limit_count.into();
+        if line.regions > 0 {
+            self.stirred.notify_one();
+        }
+        if !line.hinted && crate::scheduler::wants_region(&self.definition, waiting, line.regions) {
+            line.hinted = true;
+            self.scheduler.tell(Hint::Queue(self.definition.code));
+        }
+    }
+
+    /// Has its regions and the scheduler look again, after something was started or stopped.
+    pub(crate) fn reconsider(&self) {
+        self.stirred.notify_waiters();
+        self.scheduler.tell(Hint::Queue(self.definition.code));
+    }
+
+    /// How many messages wait, for the scheduler. The next change will be hinted again.
+    pub(crate) fn observe(&self) -> u64 {
+        let mut line = self.line.lock();
+        line.hinted = false;
+        self.waiting_in(&line)
+    }
+
+    pub(crate) fn region_joined(&self) {
+        self.line.lock().regions += 1;
+    }
+
+    pub(crate) fn region_left(&self) {
+        let mut line = self.line.lock();
+        line.regions -= 1;
+        // The wake-up that the region took with it may have been meant for work that is left.
+        if line.regions > 0 {
+            self.stirred.notify_one();
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Why input gets no answer from a program.
+
+use downey_config::Name;
+use downey_runtime::{GateClosed, UnitError};
+
+/// Input that was not queued, or whose fate cannot be told.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Refusal {
+    #[error("there is no transaction or LTERM named {0:?}. QRY TRAN lists the codes.")]
+    Unknown(String),
+    #[error("{0} is stopped and takes no input. /START TRAN {0} starts it.")]
+    Stopped(Name),
+    #[error("{0} takes one segment, and the input has several.")]
+    MultiSegment(Name),
+    #[error("this idempotency key was used for other input. Use a new key for new input.")]
+    KeyReused,
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("the queue of {0} has reached limits.queue_depth. Try again once it has drained.")]
+    QueueFull(Name),
+    #[error("the system is overloaded, and did not take the input. Try again shortly.")]
+    Overloaded,
+    #[error(
+        "this system is not active, and did not take the input. Try again, or try its partner."
+    )]
+    NotActive,
+    #[error(
+        "the system stopped before it could answer, so the input may or may not run. Repeating it \
+         is safe under the same idempotency key."
+    )]
+    Interrupted,
+    #[error("{0}")]
+    Store(UnitError),
+}
+
+impl Refusal {
+    /// A stable code for programs to test.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Unknown(_) => "DFS064",
+            Self::Stopped(_) => "DFS065",
+            Self::MultiSegment(_) => "DFS1290",
+            Self::KeyReused => "KEY_REUSED",
+            Self::Invalid(_) => "BAD_REQUEST",
+            Self::QueueFull(_) => "QUEUE_FULL",
+            Self::Overloaded => "OVERLOADED",
+            Self::NotActive => "NOT_ACTIVE",
+            Self::Interrupted => "INTERRUPTED",
+            Self::Store(_) => "STORE_FAILED",
+        }
+    }
+}
+
+impl From<GateClosed> for Refusal {
+    fn from(_: GateClosed) -> Self {
+        Self::Interrupted
+    }
+}
+
+impl From<UnitError> for Refusal {
+    fn from(error: UnitError) -> Self {
+        if error == UnitError::Halted { Self::Interrupted } else { Self::Store(error) }
+    }
+}

@@ -1,0 +1,220 @@
+//! Gives each free region a queue, by class and priority. The region then drains it unaided.
+//!
+//! The facts are in the queues and seats, and messages to the scheduler are only hints to look at
+//! them. So a lost message, or a restart, costs nothing: a new scheduler looks at everything.
+
+mod plan;
+mod seat;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
+use downey_config::Name;
+use downey_runtime::supervision::{Child, Fault, Place};
+use downey_wire::http::Role;
+pub(crate) use plan::wants_region;
+use plan::{Candidate, ProgramUse, Running};
+pub use seat::{MAX_REGIONS, Occupant, Seat, Seats};
+
+use crate::Hub;
+use crate::queue::Queue;
+
+/// The scheduler's actor.
+pub struct Scheduler {
+    hub: Arc<Hub>,
+    /// The codes that may have messages waiting, each with its turn.
+    ready: BTreeMap<Name, u64>,
+    turns: u64,
+    frozen: bool,
+}
+
+/// A reason to look again.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) enum Hint {
+    /// A code has input, has lost a region, or was started.
+    Queue(Name),
+    /// A region has come, or waits for input.
+    Regions,
+}
+
+/// Asks whether a region at its processing limit may go on, as nothing as urgent needs it.
+#[derive(actix::Message)]
+#[rtype(result = "bool")]
+struct MayGoOn(Arc<Seat>);
+
+/// Ends all scheduling, for a shutdown.
+#[derive(actix::Message)]
+#[rtype(result = "()")]
+pub(crate) struct Freeze;
+
+fn program_use(queue: &Queue) -> ProgramUse<'_> {
+    let program = &queue.program;
+    ProgramUse {
+        name: program.definition.name,
+        parallel: program.definition.parallel,
+        psb: program.psb.as_deref(),
+    }
+}
+
+impl Scheduler {
+    /// The recipe for the actor.
+    pub fn child(hub: &Arc<Hub>) -> Child {
+        let shared = hub.clone();
+        Child::actor("scheduler", Place::Shared, &hub.scheduler, move || {
+            Self::build(shared.clone())
+        })
+    }
+
+    async fn build(hub: Arc<Hub>) -> Result<Self, Fault> {
+        let programs = hub.programs.values().map(|program| &program.switches);
+        for switches in programs.chain(hub.classes.values().map(|class| &**class)) {
+            switches.load(&hub.store).await?;
+        }
+        let ready = hub.queues.keys().map(|&code| (code, 0)).collect();
+        Ok(Self { hub, ready, turns: 0, frozen: false })
+    }
+
+    fn next_turn(&mut self) -> u64 {
+        self.turns += 1;
+        self.turns
+    }
+
+    /// The codes whose messages could run. The others are forgotten until they are hinted again.
+    fn candidates<'h>(&mut self, hub: &'h Hub) -> Vec<Candidate<'h>> {
+        let mut candidates = Vec::new();
+        self.ready.retain(|code, &mut turn| {
+            let queue = &hub.queues[code];
+            let waiting = if queue.is_schedulable() { queue.observe() } else { 0 };
+            if waiting > 0 {
+                let (transaction, program) = (&queue.definition, program_use(queue));
+                candidates.push(Candidate {
+                    transaction,
+                    program,
+                    waiting,
+                    priority: queue.priority(),
+                    turn,
+                });
+            }
+            waiting > 0
+        });
+        candidates
+    }
+
+    fn dispatch(&mut self) {
+        let hub = self.hub.clone();
+        if self.frozen || hub.presence.role() != Role::Active {
+            return;
+        }
+        let mut candidates = self.candidates(&hub);
+        if candidates.is_empty() {
+            return;
+        }
+        let Survey { mut running, free, lingering } = Survey::of(&hub, None);
+        let mut without_work: Vec<&[u16]> = Vec::new();
+        for (seat, classes) in &free {
+            if without_work.contains(&&classes[..]) {
+                continue;
+            }
+            let Some(index) = plan::choose(classes, &candidates, &running) else {
+                without_work.push(classes);
+                continue;
+            };
+            let candidate = &mut candidates[index];
+            let code = candidate.transaction.code;
+            if seat.assign(&hub.queues[&code]) {
+                running.push(Running { code, program: candidate.program });
+                // The region is about to take one.
+                candidate.waiting -= 1;
+                candidate.turn = self.next_turn();
+                self.ready.insert(code, candidate.turn);
+            }
+        }
+        for (seat, its_code) in lingering {
+            let Survey { running, .. } = Survey::of(&hub, Some(seat.id));
+            let mut classes =
+                std::iter::once(seat.classes()).chain(free.iter().map(|free| free.1.clone()));
+            let other_code = |index: usize| candidates[index].transaction.code != its_code;
+            if classes.any(|classes| {
+                plan::choose(&classes, &candidates, &running).is_some_and(other_code)
+            }) {
+                return seat.dismiss();
+            }
+        }
+    }
+}
+
+/// The regions at one moment.
+struct Survey<'h> {
+    running: Vec<Running<'h>>,
+    free: Vec<(Arc<Seat>, Vec<u16>)>,
+    lingering: Vec<(Arc<Seat>, Name)>,
+}
+
+impl<'h> Survey<'h> {
+    fn of(hub: &'h Hub, leaving_out: Option<u16>) -> Self {
+        let mut survey = Self { running: Vec::new(), free: Vec::new(), lingering: Vec::new() };
+        for seat in hub.seats.all().into_iter().filter(|seat| Some(seat.id) != leaving_out) {
+            let state = seat.state.lock();
+            match state.queue.as_ref().map(|queue| queue.definition.code) {
+                Some(code) => {
+                    survey.running.push(Running { code, program: program_use(&hub.queues[&code]) });
+                    survey.lingering.extend(state.lingering.then(|| (seat.clone(), code)));
+                }
+                None if state.attended && !state.closing => {
+                    survey.free.push((seat.clone(), state.classes.clone()));
+                }
+                None => {}
+            }
+        }
+        survey
+    }
+}
+
+impl Actor for Scheduler {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        let mut status = self.hub.presence.watch();
+        let active =
+            async move { drop(status.wait_for(|status| status.role == Role::Active).await) };
+        context.spawn(active.into_actor(self).map(|(), scheduler, _| scheduler.dispatch()));
+    }
+}
+
+impl Handler<Hint> for Scheduler {
+    type Result = ();
+
+    fn handle(&mut self, hint: Hint, _: &mut Context<Self>) {
+        if let Hint::Queue(code) = hint {
+            let turn = self.next_turn();
+            self.ready.entry(code).or_insert(turn);
+        }
+        self.dispatch();
+    }
+}
+
+impl Handler<MayGoOn> for Scheduler {
+    type Result = bool;
+
+    fn handle(&mut self, MayGoOn(seat): MayGoOn, _: &mut Context<Self>) -> bool {
+        let (hub, Some(queue)) = (self.hub.clone(), seat.running()) else { return false };
+        // It takes a new turn, behind every code of its priority that waits.
+        let turn = self.next_turn();
+        self.ready.insert(queue.definition.code, turn);
+        let candidates = self.candidates(&hub);
+        let Survey { running, .. } = Survey::of(&hub, Some(seat.id));
+        let chosen = plan::choose(&seat.classes(), &candidates, &running);
+        chosen.is_some_and(|index| candidates[index].transaction.code == queue.definition.code)
+    }
+}
+
+impl Handler<Freeze> for Scheduler {
+    type Result = ();
+
+    fn handle(&mut self, _: Freeze, _: &mut Context<Self>) {
+        self.frozen = true;
+        self.hub.seats.all().iter().for_each(|seat| seat.dismiss());
+    }
+}

@@ -1,0 +1,146 @@
+//! What operators and abends have stopped. It is stored, so it survives restart and takeover.
+
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use downey_config::Name;
+use downey_runtime::record::Record;
+use downey_runtime::{Key, Mode, Space, Store, Unit, UnitError};
+
+bitflags::bitflags! {
+    /// The ways in which a resource can be stopped. The bits are part of the stored format.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+    pub struct Stopped: u16 {
+        /// A transaction or LTERM takes no input from terminals.
+        const INPUT = 1;
+        /// A transaction, program or class is not scheduled; a database is barred to programs.
+        const SCHEDULING = 1 << 1;
+        /// As `SCHEDULING`, but only an unlock clears it.
+        const LOCKED = 1 << 2;
+        /// A transaction is not scheduled because its data was unavailable.
+        const UNAVAILABLE_DATA = 1 << 3;
+        /// A database is closed.
+        const ACCESS = 1 << 4;
+        /// A database can only be read.
+        const UPDATES = 1 << 5;
+    }
+}
+
+impl Stopped {
+    /// Whatever keeps a transaction from being scheduled.
+    pub const BLOCKS_SCHEDULING: Self =
+        Self::SCHEDULING.union(Self::LOCKED).union(Self::UNAVAILABLE_DATA);
+}
+
+/// Something that can be stopped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Resource {
+    Transaction(Name),
+    Program(Name),
+    Class(u16),
+    Database(Name),
+    Region(u16),
+}
+
+impl Resource {
+    pub(crate) fn key(self) -> Key {
+        match self {
+            Self::Transaction(name) => Space::STATUSES.key(&[b"T", name.padded()]),
+            Self::Program(name) => Space::STATUSES.key(&[b"P", name.padded()]),
+            Self::Class(class) => Space::STATUSES.key(&[b"C", &class.to_be_bytes()]),
+            Self::Database(name) => Space::STATUSES.key(&[b"D", name.padded()]),
+            Self::Region(id) => Space::STATUSES.key(&[b"R", &id.to_be_bytes()]),
+        }
+    }
+}
+
+#[derive(bincode::Encode, bincode::Decode)]
+struct StoredSwitches(u16);
+
+impl Record for StoredSwitches {
+    const KIND: &'static str = "status";
+    const VERSION: u8 = 1;
+}
+
+/// One resource's stops, with a copy in memory that the hot path reads.
+pub struct Switches {
+    resource: Resource,
+    stopped: AtomicU16,
+}
+
+impl Switches {
+    pub(crate) fn new(resource: Resource) -> Self {
+        Self { resource, stopped: AtomicU16::new(0) }
+    }
+
+    /// What is stopped now.
+    pub fn get(&self) -> Stopped {
+        Stopped::from_bits_retain(self.stopped.load(Ordering::SeqCst))
+    }
+
+    /// Reads the stored stops, as an actor does when it is built.
+    pub(crate) async fn load(&self, store: &Store) -> Result<(), UnitError> {
+        self.stopped.store(self.read(&mut store.begin()).await?.bits(), Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Sets and clears stops in `unit`, which the caller must go on to commit at once.
+    pub(crate) async fn change(
+        &self,
+        unit: &mut Unit,
+        set: Stopped,
+        clear: Stopped,
+    ) -> Result<(), UnitError> {
+        let key = self.resource.key();
+        unit.lock(&key, Mode::Exclusive).await?;
+        let before = self.read(unit).await?;
+        let after = (before - clear) | set;
+        if after.is_empty() && !before.is_empty() {
+            unit.delete(&key)?;
+        } else if after != before {
+            unit.put(&key, StoredSwitches(after.bits()).to_value())?;
+        }
+        self.stopped.store(after.bits(), Ordering::SeqCst);
+        Ok(())
+    }
+
+    async fn read(&self, unit: &mut Unit) -> Result<Stopped, UnitError> {
+        let stored = unit.get(&self.resource.key()).await?;
+        let stored = stored.map(|value| StoredSwitches::from_value(&value)).transpose()?;
+        Ok(Stopped::from_bits_retain(stored.map_or(0, |stored| stored.0)))
+    }
+}
+
+impl crate::Hub {
+    /// Durably sets and clears the stops of a transaction, program, class or database, and tells
+    /// whoever must act on it. A resource that does not exist is left alone.
+    pub async fn switch(
+        &self,
+        resource: Resource,
+        set: Stopped,
+        clear: Stopped,
+    ) -> Result<(), UnitError> {
+        let switches = match resource {
+            Resource::Transaction(code) => self.queues.get(&code).map(|queue| &queue.switches),
+            Resource::Program(name) => self.programs.get(&name).map(|program| &program.switches),
+            Resource::Class(class) => self.classes.get(&class).map(|class| &**class),
+            Resource::Database(name) => {
+                self.databases.get(&name).map(|database| &database.switches)
+            }
+            Resource::Region(_) => None,
+        };
+        let Some(switches) = switches else { return Ok(()) };
+        let ((), _) = self.transact(async |unit| switches.change(unit, set, clear).await).await?;
+        match resource {
+            Resource::Transaction(code) => self.queues[&code].reconsider(),
+            Resource::Database(name) => self.databases[&name].reconsider(),
+            _ => (self.queues.values())
+                .filter(|queue| {
+                    resource == Resource::Program(queue.definition.program)
+                        || resource == Resource::Class(queue.definition.class)
+                })
+                .for_each(|queue| queue.reconsider()),
+        }
+        Ok(())
+    }
+}

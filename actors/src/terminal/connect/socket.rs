@@ -1,0 +1,143 @@
+//! One client's connection, with bounds on its buffer and on its time.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use downey_runtime::env::Stream;
+use downey_wire::connect::{self, Dialect, Header, Status};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Instant, Sleep};
+
+use crate::Hub;
+use crate::input::Permit;
+use crate::message::Segments;
+
+const IDLE_BUFFER_BYTES: usize = 512;
+/// A buffer larger than this counts against the memory for input.
+const FREE_BUFFER_BYTES: usize = 4096;
+const LINGER: Duration = Duration::from_secs(1);
+
+/// One timer for a connection's whole life, because moving a timer is cheaper than making one.
+pub(super) struct Alarm(Pin<Box<Sleep>>);
+
+impl Alarm {
+    /// Runs `future`, and gives none if it takes longer than `limit`.
+    pub async fn within<T>(
+        &mut self,
+        limit: Option<Duration>,
+        future: impl Future<Output = T>,
+    ) -> Option<T> {
+        let (mut future, mut set) = (pin!(future), false);
+        std::future::poll_fn(|context| {
+            if let Poll::Ready(value) = future.as_mut().poll(context) {
+                return Poll::Ready(Some(value));
+            }
+            let Some(limit) = limit else { return Poll::Pending };
+            if !std::mem::replace(&mut set, true) {
+                self.0.as_mut().reset(Instant::now() + limit);
+            }
+            self.0.as_mut().poll(context).map(|()| None)
+        })
+        .await
+    }
+}
+
+pub(super) struct Socket {
+    hub: Arc<Hub>,
+    stream: Stream,
+    input: Vec<u8>,
+    consumed: usize,
+    reserved: Option<Permit>,
+    /// What [`Socket::flush`] sends.
+    pub output: Vec<u8>,
+    pub alarm: Alarm,
+}
+
+impl Socket {
+    pub fn new(hub: Arc<Hub>, stream: Stream) -> Self {
+        let alarm = Alarm(Box::pin(tokio::time::sleep(Duration::ZERO)));
+        Self {
+            hub,
+            stream,
+            input: Vec::new(),
+            consumed: 0,
+            reserved: None,
+            output: Vec::new(),
+            alarm,
+        }
+    }
+
+    /// The next request. None means that the connection is over, and that the client has been told
+    /// why if it can be.
+    pub async fn next_request(&mut self) -> Option<(Header, Segments)> {
+        let limits = &self.hub.settings.limits;
+        let (max_bytes, timeout) = (limits.message_size.as_u64() as usize, limits.client_timeout);
+        let mut began: Option<Instant> = None;
+        loop {
+            match connect::decode(&self.input[self.consumed..], max_bytes) {
+                Ok(Some((request, length))) => {
+                    let request = (request.header, request.segments().collect());
+                    self.consumed += length;
+                    if self.consumed == self.input.len() && self.reserved.take().is_some() {
+                        (self.input, self.consumed) = (Vec::new(), 0);
+                    }
+                    return Some(request);
+                }
+                Ok(None) => {}
+                Err(refusal) => {
+                    refusal.encode(&mut self.output);
+                    return Box::pin(self.close()).await;
+                }
+            }
+            self.input.drain(..std::mem::take(&mut self.consumed));
+            if self.input.len() == self.input.capacity() && !self.grow() {
+                Status::TOO_LARGE.encode(Dialect::default(), &mut self.output);
+                return Box::pin(self.close()).await;
+            }
+            // A client may be idle for ever, but not in the middle of a request.
+            let left = (!self.input.is_empty())
+                .then(|| timeout.saturating_sub(began.get_or_insert_with(Instant::now).elapsed()));
+            match self.alarm.within(left, self.stream.read_buf(&mut self.input)).await {
+                Some(Ok(1..)) => {}
+                _ => return None,
+            }
+        }
+    }
+
+    /// Doubles the buffer, so that memory follows the bytes that came and not the length claimed.
+    fn grow(&mut self) -> bool {
+        let capacity = (self.input.capacity() * 2).max(IDLE_BUFFER_BYTES);
+        if capacity > FREE_BUFFER_BYTES {
+            self.reserved = None;
+            self.reserved = self.hub.admission.reserve(self.input.len());
+            if self.reserved.is_none() {
+                return false;
+            }
+        }
+        self.input.reserve_exact(capacity - self.input.len());
+        true
+    }
+
+    /// Sends the output. A client that does not read it holds up only itself, and not for long.
+    pub async fn flush(&mut self) -> io::Result<()> {
+        let timeout = Some(self.hub.settings.limits.client_timeout);
+        let written = self.alarm.within(timeout, self.stream.write_all(&self.output)).await;
+        self.output.clear();
+        self.output.shrink_to(FREE_BUFFER_BYTES);
+        written.unwrap_or(Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    /// Sends the output and ends the connection. Closing with input unread would reset it, and the
+    /// client might never see that output.
+    pub async fn close<T>(&mut self) -> Option<T> {
+        (self.input, self.consumed, self.reserved) = (Vec::new(), 0, None);
+        self.flush().await.ok()?;
+        self.stream.shutdown().await.ok()?;
+        let (mut rest, mut sink) = ((&mut self.stream).take(1 << 20), tokio::io::sink());
+        self.alarm.within(Some(LINGER), tokio::io::copy(&mut rest, &mut sink)).await;
+        None
+    }
+}

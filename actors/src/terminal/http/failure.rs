@@ -1,0 +1,62 @@
+//! Refusals as RFC 9457 problems.
+
+use actix_web::http::{StatusCode, header};
+use actix_web::{HttpResponse, ResponseError};
+use downey_wire::http::Problem;
+
+use crate::Refusal;
+
+/// A problem that a route answers with.
+#[derive(Debug, thiserror::Error)]
+#[error("{detail}")]
+pub(super) struct Failure {
+    status: StatusCode,
+    code: String,
+    detail: String,
+}
+
+impl Failure {
+    pub fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
+        Self { status, code: code.into(), detail: detail.into() }
+    }
+
+    pub fn bad_request(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "BAD_REQUEST", detail)
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal {
+            Refusal::Unknown(_) => StatusCode::NOT_FOUND,
+            Refusal::Stopped(_) => StatusCode::CONFLICT,
+            Refusal::MultiSegment(_) | Refusal::Invalid(_) => StatusCode::BAD_REQUEST,
+            Refusal::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
+            Refusal::Store(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            Refusal::QueueFull(_)
+            | Refusal::Overloaded
+            | Refusal::NotActive
+            | Refusal::Interrupted => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, refusal.code(), refusal.to_string())
+    }
+}
+
+impl ResponseError for Failure {
+    fn status_code(&self) -> StatusCode {
+        self.status
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        let mut response = HttpResponse::build(self.status);
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            response.insert_header((header::RETRY_AFTER, "1"));
+        }
+        response.content_type(Problem::CONTENT_TYPE).json(Problem {
+            title: self.status.canonical_reason().unwrap_or_default().into(),
+            status: self.status.as_u16(),
+            code: self.code.clone(),
+            detail: self.detail.clone(),
+        })
+    }
+}

@@ -1,0 +1,232 @@
+//! A message in a region's hands: it joins a unit of work, and is answered when that commits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use downey_runtime::record::Record;
+use downey_runtime::{Timestamp, Token, Unit, UnitError};
+use smallvec::SmallVec;
+
+use crate::Hub;
+use crate::exchange::{Exchange, Live};
+use crate::message::{Answer, Message, Route};
+use crate::queue::{Claim, Queue};
+use crate::receipt::Receipt;
+use crate::timers::Timer;
+
+/// A message that has been taken from its queue. If it is dropped, the message runs again.
+pub struct Work(Source);
+
+enum Source {
+    Live(Live),
+    /// The message is read when the work is first opened.
+    Stored(Claim, Option<Arc<Exchange>>),
+}
+
+/// What must be done once a unit has committed.
+#[derive(Default)]
+pub struct Settlement {
+    /// Answers for senders who registered under a route.
+    answers: SmallVec<[(Route, Answer); 1]>,
+    earliest_timer: Option<Timestamp>,
+    /// The answer for the sender of live input, who needs no registering.
+    direct: Option<Answer>,
+}
+
+impl Work {
+    pub(crate) fn live(live: Live) -> Self {
+        Self(Source::Live(live))
+    }
+
+    pub(crate) fn stored(claim: Claim) -> Self {
+        Self(Source::Stored(claim, None))
+    }
+
+    /// Locks and checks the input in `unit`. Gives none if it has been processed already; then the
+    /// work must be [skipped](Work::skip).
+    pub async fn open(&mut self, unit: &mut Unit) -> Result<Option<Arc<Exchange>>, UnitError> {
+        match &mut self.0 {
+            Source::Live(live) => {
+                if let Route::Receipt(key) = &live.exchange.message.route
+                    && Receipt::hold(unit, key).await?.is_some()
+                {
+                    return Ok(None);
+                }
+                Ok(Some(live.exchange.clone()))
+            }
+            Source::Stored(claim, exchange) => {
+                let Some(value) = unit.claim(&claim.key).await? else { return Ok(None) };
+                if exchange.is_none() {
+                    *exchange = Some(Exchange::new(Message::from_value(&value)?, 0));
+                }
+                Ok(exchange.clone())
+            }
+        }
+    }
+
+    /// Lets go of a repeat. Live input returns to its terminal, which finds the first answer.
+    pub fn skip(self) {
+        if let Source::Stored(claim, _) = self.0 {
+            claim.finish();
+        }
+    }
+
+    fn exchange(&self) -> &Arc<Exchange> {
+        match &self.0 {
+            Source::Live(live) => &live.exchange,
+            Source::Stored(_, exchange) => exchange.as_ref().expect("work is opened first"),
+        }
+    }
+
+    /// The message, once the work has been opened.
+    pub fn message(&self) -> &Message {
+        &self.exchange().message
+    }
+
+    /// Makes `answer` part of the unit that opened this work.
+    pub async fn answer(
+        &self,
+        hub: &Hub,
+        unit: &mut Unit,
+        answer: Answer,
+    ) -> Result<Settlement, UnitError> {
+        let (mut settlement, exchange) = (Settlement::default(), self.exchange());
+        match (&self.0, &exchange.message.route) {
+            (Source::Live(_), Route::Sender(_)) => settlement.direct = Some(answer),
+            (Source::Live(_), Route::Receipt(key)) => {
+                let mut receipt =
+                    Receipt { answer: Some(answer), ..Receipt::pending(exchange.fingerprint) };
+                settlement.keep(hub, unit, key, &mut receipt)?;
+                settlement.direct = receipt.answer;
+            }
+            _ => settlement.answer(hub, unit, &exchange.message, answer).await?,
+        }
+        Ok(settlement)
+    }
+
+    /// Says that the answer will come from `heirs` messages that the unit queues with this route.
+    pub async fn pass_on(
+        &self,
+        hub: &Hub,
+        unit: &mut Unit,
+        heirs: usize,
+    ) -> Result<Settlement, UnitError> {
+        let (mut settlement, exchange) = (Settlement::default(), self.exchange());
+        if let Source::Live(_) = self.0 {
+            hub.waiters.register(exchange);
+            if let Route::Receipt(key) = &exchange.message.route {
+                Receipt::pending(exchange.fingerprint).write(unit, key)?;
+            }
+        }
+        // None of several heirs can know that it is the last, so the receipt may never be answered.
+        if let (2.., Route::Receipt(key)) = (heirs, &exchange.message.route)
+            && let Some(mut receipt) = Receipt::hold(unit, key).await?
+        {
+            settlement.keep(hub, unit, key, &mut receipt)?;
+        }
+        Ok(settlement)
+    }
+
+    /// Has the message come again after `delay`.
+    pub async fn postpone(
+        &self,
+        hub: &Hub,
+        unit: &mut Unit,
+        delay: Duration,
+    ) -> Result<Settlement, UnitError> {
+        let mut settlement = self.pass_on(hub, unit, 1).await?;
+        let message = Message { retries: self.message().retries + 1, ..self.message().clone() };
+        settlement.set_timer(unit, hub.env().now().plus(delay), &Timer::Deliver(message))?;
+        Ok(settlement)
+    }
+
+    /// Whether the message has waited longer than its code allows.
+    pub fn has_expired(&self, hub: &Hub, queue: &Queue) -> bool {
+        let seconds = queue.definition.expiry_seconds.into();
+        seconds > 0 && hub.env().now().since(self.message().arrived) > Duration::from_secs(seconds)
+    }
+
+    /// Ends the work. It must follow the commit that gave `token`, with no `await` between.
+    pub fn finish(self, hub: &Hub, mut settlement: Settlement, token: Token) {
+        match self.0 {
+            Source::Live(live) => {
+                if let Some(answer) = settlement.direct.take() {
+                    live.exchange.conclude(hub.store.gate(), token.hold(Ok(answer)));
+                }
+                live.settle();
+            }
+            Source::Stored(claim, _) => claim.finish(),
+        }
+        settlement.deliver(hub, token);
+    }
+}
+
+impl Settlement {
+    /// Sends `answer` along the route of a logged message, as part of `unit`. The first answer on a
+    /// route counts.
+    pub(crate) async fn answer(
+        &mut self,
+        hub: &Hub,
+        unit: &mut Unit,
+        message: &Message,
+        answer: Answer,
+    ) -> Result<(), UnitError> {
+        if answer == Answer::NoReply && message.route_is_shared {
+            return Ok(());
+        }
+        match &message.route {
+            Route::Nowhere => {}
+            Route::Sender(_) => self.answers.push((message.route.clone(), answer)),
+            Route::Receipt(key) => {
+                if let Some(mut receipt) = Receipt::hold(unit, key).await?
+                    && receipt.answer.is_none()
+                {
+                    receipt.answer = Some(answer.clone());
+                    self.keep(hub, unit, key, &mut receipt)?;
+                    self.answers.push((message.route.clone(), answer));
+                }
+            }
+            Route::Lterm(_) if answer == Answer::NoReply => {}
+            Route::Lterm(lterm) => {
+                let now = hub.env().now();
+                hub.send(unit, &Message::new(*lterm, answer.into_segments(), message.origin, now))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes a receipt that expires after its lifetime.
+    fn keep(
+        &mut self,
+        hub: &Hub,
+        unit: &mut Unit,
+        key: &[u8],
+        receipt: &mut Receipt,
+    ) -> Result<(), UnitError> {
+        // Whole seconds, so that receipts are swept in batches.
+        let expires = hub.env().now().plus(hub.settings.messages.key_lifetime);
+        let expires = Timestamp(expires.0.div_ceil(1_000_000).saturating_mul(1_000_000));
+        receipt.expires = Some(expires);
+        receipt.write(unit, key)?;
+        self.set_timer(unit, expires, &Timer::ExpireReceipt(key.into()))
+    }
+
+    fn set_timer(
+        &mut self,
+        unit: &mut Unit,
+        due: Timestamp,
+        timer: &Timer,
+    ) -> Result<(), UnitError> {
+        self.earliest_timer = Some(self.earliest_timer.map_or(due, |earlier| earlier.min(due)));
+        timer.set(unit, due)
+    }
+
+    pub(crate) fn deliver(self, hub: &Hub, token: Token) {
+        for (route, answer) in self.answers {
+            hub.waiters.conclude(hub.store.gate(), &route, &token.hold(Ok(answer)));
+        }
+        if let Some(due) = self.earliest_timer {
+            hub.timers.note(due);
+        }
+    }
+}
