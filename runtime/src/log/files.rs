@@ -215,14 +215,13 @@ impl Files {
     }
 
     fn name_spare(&self, from: PathBuf) -> io::Result<()> {
-        let number = {
-            let mut state = self.state.lock();
-            state.next_number += 1;
-            state.next_number - 1
-        };
+        // A failure uses up no number: recovery takes a gap or an unused file for a lost one.
+        let number = self.state.lock().next_number;
         self.env.disk().rename(&from, &self.path(number))?;
         self.env.disk().sync_folder(&self.folder)?;
-        self.state.lock().spares.push_back(number);
+        let mut state = self.state.lock();
+        state.next_number += 1;
+        state.spares.push_back(number);
         Ok(())
     }
 }
