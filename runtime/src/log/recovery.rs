@@ -126,6 +126,11 @@ pub(crate) fn recover(
     if end < checkpoint || (checkpoint > 0 && start.is_none()) {
         return Err(OpenError::LogMissing { checkpoint });
     }
+    // A file that is missing between the tail and a spare may have held the real tail.
+    let next = tail.map_or((0, 1), |(index, ..)| (index + 1, numbers[index] + 1));
+    if numbers.get(next.0).is_some_and(|&number| number != next.1) {
+        return Err(OpenError::Damaged { file: files.path(next.1), offset: 0 });
+    }
 
     if let Some((index, offset)) = torn {
         let path = files.path(numbers[index]);
