@@ -153,6 +153,10 @@ impl Gate {
         self.closed.load(Ordering::Acquire).then_some(Err(GateClosed))
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+
     pub(crate) fn waiters(&self) -> usize {
         self.waiting.lock().len()
     }

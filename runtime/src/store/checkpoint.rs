@@ -35,8 +35,9 @@ impl Store {
         self.gate().pass(token).await?;
         self.0.checkpoint_due.notify_one();
         let mut checkpointed = self.0.checkpointed.subscribe();
-        let reached = checkpointed.wait_for(|&position| position >= token.position).await;
-        reached.map(|position| *position).map_err(|_| GateClosed)
+        let over = |&position: &Position| position >= token.position || self.gate().is_closed();
+        let reached = *checkpointed.wait_for(over).await.map_err(|_| GateClosed)?;
+        if reached >= token.position { Ok(reached) } else { Err(GateClosed) }
     }
 }
 

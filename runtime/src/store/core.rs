@@ -146,8 +146,10 @@ impl Core {
             }),
             value = job => {
                 supervisor.stop();
-                tree.await;
-                Ok(value?)
+                match tree.await {
+                    Ending::Fatal(fault) => Err(fault),
+                    _ => Ok(value?),
+                }
             }
         }
     }

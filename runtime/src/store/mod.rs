@@ -334,6 +334,7 @@ impl Shared {
     fn halt(&self) {
         self.tables.write().halted = true;
         self.gate.close();
+        self.checkpointed.send_modify(|_| {});
         self.behind.store(false, Ordering::Release);
         self.caught_up.notify_waiters();
     }
