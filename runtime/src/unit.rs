@@ -9,7 +9,7 @@ use crate::engine::Reader;
 use crate::locks::{Claim, Holdings};
 use crate::store::Commit;
 use crate::store::overlay::{self, Window};
-use crate::{Age, Key, Mode, Order, QueueId, Store, Token, Value};
+use crate::{Age, Key, Mode, Order, QueueId, Space, Store, Token, Value};
 
 /// Why a unit cannot go on. It must be dropped, which backs it out.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -25,6 +25,8 @@ pub enum UnitError {
     TooLarge { limit: u64 },
     #[error("a key of {0} bytes is longer than the {max} that the store takes", max = Key::MAX_BYTES)]
     KeyTooLong(usize),
+    #[error("the key is empty or one of the store's own; make keys with Space::key")]
+    KeyReserved,
     #[error("the system is stopping, so the unit of work was backed out")]
     Halted,
     #[error(
@@ -88,7 +90,7 @@ impl Unit {
         order: Order,
         limit: usize,
     ) -> Result<Vec<(Key, Value)>, UnitError> {
-        let (mut from, mut to) = (checked(from)?, checked(to)?);
+        let (mut from, mut to) = (bound(from)?, bound(to)?);
         let mut entries = Vec::new();
         // Deleted keys fill a window without filling the result, so each window is larger.
         let mut window_size = limit.min(256);
@@ -122,6 +124,9 @@ impl Unit {
         limit: usize,
         mode: Mode,
     ) -> Result<Vec<(Key, Value)>, UnitError> {
+        if limit == 0 {
+            return Ok(Vec::new());
+        }
         let mut locked: Option<(Key, Key)> = None;
         loop {
             let before = self.store.token();
@@ -159,7 +164,7 @@ impl Unit {
         if from >= to {
             return Ok(());
         }
-        let claim = Claim { from: checked(from)?, to: Some(checked(to)?), mode };
+        let claim = Claim { from: bound(from)?, to: Some(bound(to)?), mode };
         self.store.0.locks.acquire(&mut self.held, claim).await
     }
 
@@ -184,11 +189,13 @@ impl Unit {
     /// left already, so a message that is handed out twice is taken once.
     pub async fn claim(&mut self, message_key: &Key) -> Result<Option<Value>, UnitError> {
         self.lock(message_key, Mode::Exclusive).await?;
-        if self.commit.dequeued.contains(message_key) {
+        let Err(place) = self.commit.dequeued.binary_search(message_key) else {
             return Ok(None);
-        }
+        };
         let message = self.get(message_key).await?;
-        self.commit.dequeued.extend(message.as_ref().map(|_| message_key.clone()));
+        if message.is_some() {
+            self.commit.dequeued.insert(place, message_key.clone());
+        }
         Ok(message)
     }
 
@@ -208,7 +215,8 @@ impl Unit {
         Savepoint { replaced, enqueued: self.commit.enqueued.len(), weight: self.weight }
     }
 
-    /// Drops the changes and output since `savepoint`. Locks and claims stay.
+    /// Drops the changes and output since `savepoint`. Locks and claims stay. Savepoints that were
+    /// made after it must not be used again.
     pub fn roll_back_to(&mut self, savepoint: Savepoint) {
         let replaced = self.replaced.get_or_insert_default();
         for (key, earlier) in replaced.drain(savepoint.replaced.min(replaced.len())..).rev() {
@@ -221,7 +229,7 @@ impl Unit {
         (self.weight, self.revision) = (savepoint.weight, self.revision + 1);
     }
 
-    /// Drops all changes and output. Locks and claims stay.
+    /// Drops all changes, output and savepoints. Locks and claims stay.
     pub fn roll_back(&mut self) {
         self.commit.changes.clear();
         self.commit.enqueued.clear();
@@ -236,7 +244,9 @@ impl Unit {
             commit.changes.insert(key.clone(), None);
         }
         if commit.changes.is_empty() && commit.enqueued.is_empty() {
-            return Ok(self.store.token());
+            // The next core writes to the same engine, so what was read may be a mixture.
+            let halted = self.store.gate().is_closed();
+            return if halted { Err(UnitError::Halted) } else { Ok(self.store.token()) };
         }
         let shared = &self.store.0;
         let token = shared.commit(commit)?;
@@ -246,6 +256,10 @@ impl Unit {
     }
 
     fn change(&mut self, key: Key, value: Option<Value>) -> Result<(), UnitError> {
+        // A checkpoint's batch must start with its position, or no checkpoint could be written.
+        if key[..] <= Space::STORE.prefix()[..] {
+            return Err(UnitError::KeyReserved);
+        }
         self.grow(overlay::weight(&key, value.as_ref()))?;
         self.revision += 1;
         let earlier = self.commit.changes.insert(key.clone(), value);
@@ -285,6 +299,11 @@ impl Drop for Unit {
     fn drop(&mut self) {
         self.store.0.locks.release(&mut self.held);
     }
+}
+
+/// The end of a range, which may be the successor of the longest key.
+fn bound(key: &[u8]) -> Result<Key, UnitError> {
+    if key.len() == Key::MAX_BYTES + 1 { Ok(key.into()) } else { checked(key) }
 }
 
 #[inline]

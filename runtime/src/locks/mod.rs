@@ -74,7 +74,9 @@ impl Locks {
 
     pub async fn acquire(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
         let space = Space::of(&claim.from);
-        let within_space = claim.to.as_ref().is_none_or(|to| *to <= space.end());
+        let within_space = claim.from.starts_with(&space.prefix())
+            && space != Space::END
+            && claim.to.as_ref().is_none_or(|to| *to <= space.end());
         let covers = |&(its_space, mode, weight): &(Space, Mode, u32)| {
             its_space == space && mode >= claim.mode && weight == u32::MAX
         };
@@ -96,7 +98,7 @@ impl Locks {
             _ if escalating => *weight = u32::MAX,
             Some(_) if new => *weight = weight.saturating_add(RANGE_WEIGHT),
             None if new => {
-                *weight += 1;
+                *weight = weight.saturating_add(1);
                 held.keys.push(claim.from);
             }
             _ => {}
