@@ -99,11 +99,20 @@ impl Tree {
         loop {
             if let Break(ending) = flow {
                 self.stop_from(0).await;
-                return ending;
+                return self.unseen_fatal_fault().map_or(ending, Ending::Fatal);
             }
             let event = self.events.recv().await.expect("the tree keeps a sender");
             flow = self.handle(event).await;
         }
+    }
+
+    /// The actors that a failed disk brings down may report before the log does. Its fault must
+    /// still win, or the caller would rebuild the core and so retry a failed sync.
+    fn unseen_fatal_fault(&mut self) -> Option<Fault> {
+        std::iter::from_fn(|| self.events.try_recv().ok()).find_map(|event| match event {
+            Event::Exited { outcome: Err(fault), .. } if fault.fatal => Some(fault),
+            _ => None,
+        })
     }
 
     async fn handle(&mut self, event: Event) -> ControlFlow<Ending> {
@@ -242,10 +251,19 @@ impl Tree {
                 let own = roll.sessions.iter().filter(|(path, _)| path.0 == group.name);
                 own.map(|(_, session)| session.clone()).collect()
             };
-            sessions().iter().for_each(|session| session.abort());
+            // One may be adopted while the others end.
             while !sessions().is_empty() {
+                sessions().iter().for_each(|session| session.abort());
                 tokio::task::yield_now().await;
             }
         }
+    }
+}
+
+/// Actors stop as their instances are dropped. Sessions must not outlive them.
+impl Drop for Tree {
+    fn drop(&mut self) {
+        let sessions: Vec<_> = self.supervisor.roll.lock().sessions.values().cloned().collect();
+        sessions.iter().for_each(|session| session.abort());
     }
 }
