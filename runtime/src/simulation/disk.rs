@@ -30,6 +30,23 @@ struct State {
     locked: BTreeSet<PathBuf>,
     full: bool,
     failing_syncs: bool,
+    calls_until_cut: Option<u64>,
+}
+
+impl State {
+    fn cut_power(&mut self) {
+        for contents in self.contents.iter_mut() {
+            contents.write_back(|| self.random.bool());
+            contents.cached.clone_from(&contents.synced);
+        }
+        if self.random.bool() {
+            self.synced_names = self.names.clone();
+        }
+        self.names = self.synced_names.clone();
+        self.locked.clear();
+        self.calls_until_cut = None;
+        self.boot += 1;
+    }
 }
 
 #[derive(Default)]
@@ -61,19 +78,14 @@ impl SimulatedDisk {
         Arc::new(Mount { disk: self.clone(), boot: self.0.lock().boot })
     }
 
-    /// Keeps or loses, at random, each sector and each folder's names that were not synced.
+    /// Keeps or loses, at random, each sector that was not synced, and all such names together.
     pub fn cut_power(&self) {
-        let state = &mut *self.0.lock();
-        for contents in &mut state.contents {
-            contents.write_back(|| state.random.bool());
-            contents.cached = contents.synced.clone();
-        }
-        if state.random.bool() {
-            state.synced_names = state.names.clone();
-        }
-        state.names = state.synced_names.clone();
-        state.locked.clear();
-        state.boot += 1;
+        self.0.lock().cut_power();
+    }
+
+    /// Cuts the power once `calls` more calls have been served, even within code that never waits.
+    pub fn cut_power_after(&self, calls: u64) {
+        self.0.lock().calls_until_cut = Some(calls);
     }
 
     /// Makes every write that needs more room fail, or work again.
@@ -96,7 +108,12 @@ struct Mount {
 
 impl Mount {
     fn state(&self) -> io::Result<MutexGuard<'_, State>> {
-        let state = self.disk.0.lock();
+        let mut state = self.disk.0.lock();
+        match state.calls_until_cut {
+            Some(0) if state.boot == self.boot => state.cut_power(),
+            Some(calls) if state.boot == self.boot => state.calls_until_cut = Some(calls - 1),
+            _ => {}
+        }
         if state.boot == self.boot { Ok(state) } else { Err(io::Error::other("the power was cut")) }
     }
 }
@@ -125,8 +142,9 @@ impl Disk for Mount {
 
     fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
         let state = self.state()?;
-        let within = state.names.keys().filter(|path| path.parent() == Some(folder));
-        Ok(within.filter_map(|path| Some(path.file_name()?.to_str()?.into())).collect())
+        let paths = state.names.keys().chain(state.engines.keys());
+        let within: BTreeSet<_> = paths.filter(|path| path.parent() == Some(folder)).collect();
+        Ok(within.iter().filter_map(|path| Some(path.file_name()?.to_str()?.into())).collect())
     }
 
     fn open(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
@@ -154,6 +172,9 @@ impl Disk for Mount {
 
     fn sync_folder(&self, folder: &Path) -> io::Result<()> {
         let state = &mut *self.state()?;
+        if state.failing_syncs {
+            return Err(io::Error::other("input/output error"));
+        }
         state.synced_names.retain(|path, _| path.parent() != Some(folder));
         let within = state.names.iter().filter(|(path, _)| path.parent() == Some(folder));
         state.synced_names.extend(within.map(|(path, &index)| (path.clone(), index)));
