@@ -111,6 +111,10 @@ pub(crate) fn recover(
         if offset > 0 && firsts.get(index + 1) == Some(&Some(end + 1)) {
             continue;
         }
+        // A full file has no room for the damage, which is then at the start of the next.
+        if offset > 0 && offset >= cursor.file.length && firsts.get(index + 1) == Some(&None) {
+            continue;
+        }
         if cursor.has_batch_from(offset + BLOCK_BYTES as u64)?
             || firsts[index + 1..].iter().any(Option::is_some)
         {
