@@ -176,6 +176,25 @@ fn a_missing_log_is_refused() {
 }
 
 #[test]
+fn a_lost_store_is_rebuilt_from_a_whole_log_and_otherwise_refused() {
+    World::run(1, async |world| {
+        let env = log_of(&world, 2).await;
+        let system = start(&env);
+        system.store.checkpoint().await.unwrap();
+        system.stop().await;
+        env.disk().remove(Path::new("data/store")).unwrap();
+        let system = start(&env);
+        assert_eq!(numbers(&system).await, [1, 2]);
+        write(&system, 3..=6).await;
+        system.store.checkpoint().await.unwrap();
+        write(&system, [7]).await;
+        system.stop().await;
+        env.disk().remove(Path::new("data/store")).unwrap();
+        assert!(refusal(&env).starts_with("STO003"));
+    });
+}
+
+#[test]
 fn files_are_trimmed_and_recycled_and_their_old_batches_never_count() {
     World::run(1, async |world| {
         let env = world.env(&world.disk());
