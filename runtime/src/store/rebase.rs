@@ -76,7 +76,8 @@ impl DataFolder {
 
     /// Finishes a cut or a copy that has been decided.
     pub(super) fn finish_rebase(&self, settings: &Settings) -> Result<(), OpenError> {
-        let (generation, engine) = (self.contents.lock().generation, self.engine());
+        let generation = self.contents.lock().generation;
+        let engine = self.engine();
         let position = generation.new_log_at;
         if position == 0 {
             return Ok(self.remove_other_engines()?);
