@@ -195,6 +195,25 @@ fn a_lost_store_is_rebuilt_from_a_whole_log_and_otherwise_refused() {
 }
 
 #[test]
+fn a_lost_generation_file_does_not_cost_the_store() {
+    World::run(1, async |world| {
+        let (env, note) = (world.env(&world.disk()), Path::new("data/generation"));
+        let folder = DataFolder::open(&env, "data".as_ref(), &settings()).unwrap();
+        folder.begin_copy().unwrap().install(5).unwrap();
+        drop(folder);
+        let system = start(&env);
+        write(&system, [1]).await;
+        system.store.checkpoint().await.unwrap();
+        system.stop().await;
+        let saved = env.disk().read(note).unwrap();
+        env.disk().remove(note).unwrap();
+        assert!(refusal(&env).starts_with("STO003"));
+        env.disk().replace(note, &saved).unwrap();
+        assert_eq!(numbers(&start(&env)).await, [1]);
+    });
+}
+
+#[test]
 fn files_are_trimmed_and_recycled_and_their_old_batches_never_count() {
     World::run(1, async |world| {
         let env = world.env(&world.disk());

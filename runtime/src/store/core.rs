@@ -67,6 +67,8 @@ impl Core {
         let recovered = log::recover(&files, checkpoint, |record| tables.redo(record))?;
         tracing::debug!("redid the log from {checkpoint} to {}", recovered.end);
         files.trim_before(checkpoint);
+        // Only now has the log shown that the engine in use is the right one.
+        folder.remove_other_engines()?;
 
         let log = Log::new(recovered.end, recovered.epoch);
         let shared = Shared::new(env, engine, settings, log, checkpoint);

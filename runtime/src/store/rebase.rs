@@ -80,7 +80,7 @@ impl DataFolder {
         let engine = self.engine();
         let position = generation.new_log_at;
         if position == 0 {
-            return Ok(self.remove_other_engines()?);
+            return Ok(());
         }
         let files = || Arc::new(self.log_files(settings));
         let checkpoint = checkpoint::position_in(&*engine)?;
@@ -107,7 +107,7 @@ impl DataFolder {
         Ok(())
     }
 
-    fn remove_other_engines(&self) -> io::Result<()> {
+    pub(super) fn remove_other_engines(&self) -> io::Result<()> {
         let in_use = self.contents.lock().generation.engine_name();
         for name in self.env.disk().list(&self.path)? {
             let number = name.strip_prefix("store-").map(|rest| rest.trim_end_matches(".new"));
