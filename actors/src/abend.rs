@@ -73,6 +73,13 @@ impl std::str::FromStr for MessageId {
     }
 }
 
+impl Queue {
+    /// Notes a commit, which ends any run of abends.
+    pub fn committed(&self) {
+        self.abends_running.store(0, Ordering::Relaxed);
+    }
+}
+
 impl Hub {
     /// Disposes of work in a unit of its own. Says whether it was still there to dispose of.
     pub async fn dispose(
@@ -153,24 +160,32 @@ impl Hub {
     }
 
     /// Sets aside a message that met unavailable data, until that is started again. A serial code
-    /// keeps its order instead: the message stays first, and the code stops.
+    /// keeps its order instead: the message stays first, and the code stops. So does a code whose
+    /// program had no message yet.
     pub async fn suspend(
         &self,
         queue: &Arc<Queue>,
-        work: Work,
+        work: Option<Work>,
         database: Name,
     ) -> Result<(), UnitError> {
         let code = queue.definition.code;
         let first = queue.suspended() == 0;
-        if queue.definition.serial {
-            self.switch(Resource::Transaction(code), Stopped::UNAVAILABLE_DATA, Stopped::empty())
-                .await?;
-        } else {
-            let set_aside = async |work: &Work, unit: &mut Unit| {
-                unit.enqueue(QueueKind::Suspended.of(code), work.message().to_value())?;
-                work.pass_on(self, unit, 1).await
-            };
-            self.dispose(work, set_aside).await?;
+        match work {
+            Some(work) if !queue.definition.serial => {
+                let set_aside = async |work: &Work, unit: &mut Unit| {
+                    unit.enqueue(QueueKind::Suspended.of(code), work.message().to_value())?;
+                    work.pass_on(self, unit, 1).await
+                };
+                self.dispose(work, set_aside).await?;
+            }
+            _ => {
+                self.switch(
+                    Resource::Transaction(code),
+                    Stopped::UNAVAILABLE_DATA,
+                    Stopped::empty(),
+                )
+                .await?
+            }
         }
         if first {
             self.tell_master(format!(

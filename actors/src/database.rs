@@ -63,6 +63,13 @@ impl Database {
     pub fn reconsider(&self) {
         self.actor.tell(Reconsider);
     }
+
+    /// For a region that has just set work aside on the strength of an earlier grant.
+    pub fn release_if_available(&self) {
+        if self.access() == Access::Update {
+            self.reconsider();
+        }
+    }
 }
 
 /// The actor of one [`Database`].

@@ -72,6 +72,11 @@ impl Unit {
         self.held.age
     }
 
+    /// Whether it has taken no lock and changed nothing.
+    pub fn is_untouched(&self) -> bool {
+        self.revision == 0 && self.weight == 0 && self.held.is_empty()
+    }
+
     /// The value of `key`. It takes no lock.
     pub async fn get(&mut self, key: &[u8]) -> Result<Option<Value>, UnitError> {
         let key = checked(key)?;

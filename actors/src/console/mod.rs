@@ -43,6 +43,7 @@ impl Hub {
     /// Runs an operator command, and waits until what it changed or showed is safe. It takes no
     /// admission permit, because a command may be what unblocks the system.
     pub async fn command(&self, text: String) -> Result<CommandReply, Refusal> {
+        self.supervisor.started().await;
         let reply = self.console.ask(Command(text)).await.map_err(|_| Refusal::Interrupted)?;
         self.once_safe(Ok(reply)).await
     }

@@ -51,6 +51,11 @@ impl Env {
         Self::with_disk(Arc::new(disk::RealDisk))
     }
 
+    /// The real machine, with an empty disk in memory.
+    pub fn in_memory() -> Self {
+        Self::with_disk(crate::simulation::SimulatedDisk::new(0).mount())
+    }
+
     /// The real machine, but for its disk.
     pub fn with_disk(disk: Arc<dyn Disk>) -> Self {
         let (network, random) = (Arc::new(network::Tcp), Mutex::new(fastrand::Rng::new()));

@@ -60,6 +60,12 @@ pub(crate) struct Holdings {
     weights: SmallVec<[(Space, Mode, u32); 6]>,
 }
 
+impl Holdings {
+    pub fn is_empty(&self) -> bool {
+        self.weights.is_empty()
+    }
+}
+
 impl Locks {
     pub fn new(escalate_after: u32) -> Self {
         let (state, next_age, waits, deadlocks) = Default::default();

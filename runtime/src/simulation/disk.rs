@@ -67,14 +67,14 @@ impl Contents {
 }
 
 impl SimulatedDisk {
-    pub(super) fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         Self(Arc::new(Mutex::new(State {
             random: fastrand::Rng::with_seed(seed),
             ..State::default()
         })))
     }
 
-    pub(super) fn mount(&self) -> Arc<dyn Disk> {
+    pub(crate) fn mount(&self) -> Arc<dyn Disk> {
         Arc::new(Mount { disk: self.clone(), boot: self.0.lock().boot })
     }
 

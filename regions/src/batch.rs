@@ -1,0 +1,87 @@
+//! Programs that no message drives: offline, with the data folder to themselves, or beside the
+//! work of a running system.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use downey_actors::Hub;
+use downey_config::{Definitions, Name, Psb, Settings};
+use downey_dli::{BindError, catalog};
+use downey_runtime::supervision::Fault;
+use downey_runtime::{Core, DataFolder, Env, OpenError, Store};
+
+use crate::{Abend, Ims};
+
+/// Why a batch program did not run to its end.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum BatchError {
+    #[error("there is no PSB named {name}. These are defined: {defined}.")]
+    UnknownPsb { name: Name, defined: String },
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error("the program abended, and its work since the last commit was backed out: {0}")]
+    Abend(Abend),
+    #[error("{0}")]
+    System(Fault),
+}
+
+/// Runs `job` on the PSB `psb` with no system around it, and commits when it returns.
+pub async fn run_offline<T>(
+    env: &Env,
+    settings: &Settings,
+    data: &Path,
+    definitions: &Definitions,
+    psb: Name,
+    job: impl AsyncFnOnce(&mut Ims) -> Result<T, Abend>,
+) -> Result<T, BatchError> {
+    let psb = find(definitions, psb)?;
+    let folder = DataFolder::open(env, data, settings)?;
+    let core = Core::recover(&folder, settings)?;
+    let store = core.store().clone();
+    let job = async { run(schedule_offline(&store, definitions, psb).await?, job).await };
+    core.run_while(job).await.map_err(BatchError::System)?
+}
+
+/// Runs `job` on the PSB `psb` in a running system, and commits when it returns. Its reads may
+/// block the calling thread.
+pub async fn run_online<T>(
+    hub: &Arc<Hub>,
+    psb: Name,
+    job: impl AsyncFnOnce(&mut Ims) -> Result<T, Abend>,
+) -> Result<T, BatchError> {
+    run(Ims::online(hub, find(&hub.definitions, psb)?).map_err(BatchError::Abend)?, job).await
+}
+
+fn find(definitions: &Definitions, name: Name) -> Result<&Arc<Psb>, BatchError> {
+    definitions.psbs.get(&name).ok_or_else(|| {
+        let defined: Vec<_> = definitions.psbs.keys().take(50).map(Name::as_str).collect();
+        let defined = if defined.is_empty() { "none".into() } else { defined.join(", ") };
+        BatchError::UnknownPsb { name, defined }
+    })
+}
+
+async fn schedule_offline(
+    store: &Store,
+    definitions: &Definitions,
+    psb: &Arc<Psb>,
+) -> Result<Ims, BatchError> {
+    let (mut unit, mut layouts) = (store.begin(), BTreeMap::new());
+    for dbd in psb.databases.iter().filter_map(|pcb| definitions.dbds.get(&pcb.dbd)) {
+        layouts.insert(dbd.name, catalog::bind(&mut unit, dbd).await?);
+    }
+    drop(unit.commit().map_err(BindError::Unit)?);
+    Ims::offline(store, psb, |name| layouts.get(&name).cloned()).map_err(BatchError::Abend)
+}
+
+async fn run<T>(
+    mut ims: Ims,
+    job: impl AsyncFnOnce(&mut Ims) -> Result<T, Abend>,
+) -> Result<T, BatchError> {
+    let value = job(&mut ims).await.map_err(BatchError::Abend)?;
+    ims.checkpoint().await.map(|()| value).map_err(BatchError::Abend)
+}

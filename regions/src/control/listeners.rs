@@ -1,0 +1,58 @@
+//! The system's addresses. They are bound once, and keep their ports through every restart of the tree.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use downey_runtime::OpenError;
+use downey_runtime::env::Listener;
+use downey_wire::http::Endpoints;
+
+use super::{Setup, SystemError};
+
+#[derive(Default)]
+pub(super) struct Listeners {
+    pub connect: Option<Arc<dyn Listener>>,
+    pub http: Option<Arc<dyn Listener>>,
+}
+
+/// The contents of `endpoints.json`.
+#[derive(serde::Serialize)]
+struct Published<'a> {
+    pid: u32,
+    #[serde(flatten)]
+    endpoints: &'a Endpoints,
+}
+
+impl Listeners {
+    pub fn bind(setup: &Setup) -> Result<(Self, Endpoints), SystemError> {
+        let listen = &setup.settings.listen;
+        let listeners = Self {
+            connect: Some(bind(setup, "listen.connect", listen.connect)?),
+            http: Some(bind(setup, "listen.http", listen.http)?),
+        };
+        let address =
+            |listener: &Option<Arc<dyn Listener>>| Some(listener.as_ref()?.address().to_string());
+        let endpoints = Endpoints {
+            connect: address(&listeners.connect),
+            http: address(&listeners.http),
+            ..Endpoints::default()
+        };
+        let published = Published { pid: std::process::id(), endpoints: &endpoints };
+        let json = serde_json::to_string(&published).expect("it is plain data") + "\n";
+        let file = setup.data.join("endpoints.json");
+        setup.env.disk().replace(&file, json.as_bytes()).map_err(OpenError::Io)?;
+        Ok((listeners, endpoints))
+    }
+}
+
+fn bind(
+    setup: &Setup,
+    setting: &'static str,
+    address: SocketAddr,
+) -> Result<Arc<dyn Listener>, SystemError> {
+    if !address.ip().is_loopback() && !setup.settings.listen.insecure {
+        return Err(SystemError::Exposed { setting, address });
+    }
+    let listener = setup.env.network().listen(address);
+    listener.map(Arc::from).map_err(|cause| SystemError::Listen { setting, address, cause })
+}

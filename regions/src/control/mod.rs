@@ -1,0 +1,201 @@
+//! The control region: it declares the tree, runs it, and builds it again when its core fails.
+
+mod listeners;
+mod tree;
+
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use downey_actors::shutdown::Shutdown;
+use downey_actors::{Hub, Presence};
+use downey_config::{Definitions, Settings};
+use downey_runtime::supervision::{Budget, Ending, Fault, Tree};
+use downey_runtime::{Core, DataFolder, Env, OpenError, Restart};
+use downey_wire::http::{Endpoints, Role, Status};
+use listeners::Listeners;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::Programs;
+
+const REBUILDS: usize = 10;
+const REBUILD_PERIOD: Duration = Duration::from_secs(10);
+
+/// What a system is made of.
+#[derive(Clone)]
+pub struct Setup {
+    /// Its clock, disk and network.
+    pub env: Env,
+    /// Its settings.
+    pub settings: Arc<Settings>,
+    /// Its checked definitions.
+    pub definitions: Arc<Definitions>,
+    /// The code of its programs.
+    pub programs: Arc<Programs>,
+    /// Its data folder.
+    pub data: PathBuf,
+    /// Whether it opens its listeners. Without them it is reached through its [`System`] alone.
+    pub listen: bool,
+}
+
+/// Why a system did not start, or stopped by itself.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum SystemError {
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(
+        "NET001 {setting} cannot be {address}: {cause}. Choose another address with --set \
+         {setting}=HOST:PORT, or any free port with --free-ports."
+    )]
+    Listen { setting: &'static str, address: std::net::SocketAddr, cause: std::io::Error },
+    #[error(
+        "NET002 {setting} is {address}, which other machines can reach, and anyone who reaches it \
+         may do anything. Use a loopback address, or accept that with listen.insecure=true."
+    )]
+    Exposed { setting: &'static str, address: std::net::SocketAddr },
+    #[error("{0}")]
+    Failed(Fault),
+}
+
+/// A system that has its data folder and its addresses, and is ready to run.
+pub struct ControlRegion {
+    setup: Setup,
+    folder: DataFolder,
+    listeners: Listeners,
+    presence: Arc<Presence>,
+    hub: watch::Sender<Option<Arc<Hub>>>,
+}
+
+/// The way to a system from any thread.
+#[derive(Clone)]
+pub struct System {
+    presence: Arc<Presence>,
+    hub: watch::Receiver<Option<Arc<Hub>>>,
+}
+
+impl System {
+    /// The running tree, once it has started. None if the system has ended.
+    pub async fn hub(&self) -> Option<Arc<Hub>> {
+        self.hub.clone().wait_for(Option::is_some).await.ok()?.clone()
+    }
+
+    /// Its role and its addresses.
+    pub fn status(&self) -> Status {
+        self.presence.status()
+    }
+
+    /// Asks for an orderly shutdown, which keeps the queues.
+    pub fn shut_down(&self) {
+        self.presence.request_shutdown(Shutdown::Freeze);
+    }
+}
+
+impl ControlRegion {
+    /// Claims the data folder, binds the listeners, and writes their addresses to
+    /// `endpoints.json`. It must be called on the [thread](downey_runtime::env::Thread) that will
+    /// run the system.
+    pub fn open(setup: Setup) -> Result<Self, SystemError> {
+        let folder = DataFolder::open(&setup.env, &setup.data, &setup.settings)?;
+        let (listeners, endpoints) = match setup.listen {
+            true => Listeners::bind(&setup)?,
+            false => (Listeners::default(), Endpoints::default()),
+        };
+        let presence = Arc::new(Presence::new(setup.settings.system.id, endpoints));
+        Ok(Self { setup, folder, listeners, presence, hub: watch::Sender::new(None) })
+    }
+
+    /// The way to this system once it runs.
+    pub fn system(&self) -> System {
+        System { presence: self.presence.clone(), hub: self.hub.subscribe() }
+    }
+
+    /// Runs until a shutdown, or until a fault that no restart mends.
+    pub async fn run(self) -> Result<(), SystemError> {
+        let mut rebuilds = Budget::new(REBUILDS, REBUILD_PERIOD);
+        loop {
+            let ending = self.live_once().await;
+            self.hub.send_replace(None);
+            self.presence.update(|status| status.role = Role::Starting);
+            match ending? {
+                Ending::Stopped => {
+                    tracing::info!("DFS994I {} has shut down", self.setup.settings.system.id);
+                    return Ok(());
+                }
+                Ending::Rebuild(fault) if rebuilds.spend(Instant::now()) => {
+                    tracing::warn!("{fault}; building the system again from its log");
+                }
+                Ending::Rebuild(fault) | Ending::Fatal(fault) => {
+                    return Err(SystemError::Failed(fault));
+                }
+            }
+        }
+    }
+
+    /// One life of the core, and of the tree above it.
+    async fn live_once(&self) -> Result<Ending, SystemError> {
+        let Setup { env, settings, definitions, programs, .. } = &self.setup;
+        let core = Core::recover(&self.folder, settings)?;
+        let restart = core.begin_run().await.map_err(|error| SystemError::Failed(error.into()))?;
+        let mut tree = Tree::new(env);
+        let hub = Hub::new(
+            core.store().clone(),
+            settings.clone(),
+            definitions.clone(),
+            programs.installed(),
+            self.presence.clone(),
+            tree.supervisor(),
+        );
+        tree::declare(&mut tree, &core, &hub, programs, &self.listeners);
+        // The terminals start last, so no input is taken before all that it needs is there.
+        self.presence.update(|status| status.role = Role::Active);
+
+        let mut tree = pin!(tree.run());
+        let life = async {
+            hub.supervisor.started().await;
+            self.announce(&hub, restart);
+            self.presence.shutdown_requested().await;
+            hub.quiesce(settings.system.shutdown_timeout).await;
+            hub.supervisor.stop_after_core().await;
+            if let Err(error) = core.end_run().await {
+                tracing::warn!(
+                    "the shutdown is not recorded, so the next start will redo the log: {error}"
+                );
+            }
+            hub.supervisor.stop();
+        };
+        tokio::select! {
+            biased;
+            ending = &mut tree => Ok(ending),
+            () = life => Ok(tree.await),
+        }
+    }
+
+    fn announce(&self, hub: &Arc<Hub>, restart: Restart) {
+        let kind = match restart {
+            Restart::Cold => "cold start",
+            Restart::Warm => "warm start",
+            Restart::Emergency => "emergency restart",
+        };
+        let Status { id, endpoints, .. } = self.presence.status();
+        let listening = endpoints.http.zip(endpoints.connect);
+        let listening =
+            listening.map(|(http, connect)| format!(": HTTP on {http}, IMS Connect on {connect}"));
+        tracing::info!("DFS994I {id} {kind} completed{}", listening.unwrap_or_default());
+        let absent = hub
+            .queues
+            .values()
+            .filter(|queue| !queue.program.installed && !queue.program.definition.batch);
+        let absent: Vec<_> = absent.map(|queue| queue.definition.code.as_str()).collect();
+        if !absent.is_empty() {
+            let (count, some) = (absent.len(), absent[..absent.len().min(10)].join(", "));
+            tracing::warn!(
+                "this binary lacks the programs of {count} transactions, whose messages will wait: {some}"
+            );
+        }
+        self.hub.send_replace(Some(hub.clone()));
+    }
+}

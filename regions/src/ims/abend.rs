@@ -1,0 +1,89 @@
+//! Why a program's unit of work cannot go on.
+
+use std::fmt;
+
+use downey_actors::abend::Failure;
+use downey_config::Name;
+use downey_runtime::UnitError;
+
+/// The abend codes that Downey gives, beside IMS's own for a deadlock and for unavailable data.
+pub(crate) mod code {
+    /// The program ended without asking for a message.
+    pub const NO_MESSAGE_CALL: u16 = 462;
+    /// The program's PSB cannot be scheduled.
+    pub const BAD_PSB: u16 = 456;
+    /// The program returned an error.
+    pub const ERROR: u16 = 4001;
+    /// The program panicked.
+    pub const PANIC: u16 = 4002;
+    /// The program went past a limit.
+    pub const LIMIT: u16 = 4003;
+    /// The store could not be read.
+    pub const STORE: u16 = 4004;
+}
+
+/// Ends the unit of work, which is backed out. Any error converts to it, so `?` abends.
+#[derive(Debug, Clone)]
+pub struct Abend(pub(crate) Box<Cause>);
+
+#[derive(Debug, Clone)]
+pub(crate) enum Cause {
+    Failure(Failure),
+    Deadlock,
+    Unavailable(Name),
+    /// The system itself is stopping.
+    Halted(UnitError),
+}
+
+impl Abend {
+    /// An abend that the program asks for.
+    pub fn new(reason: impl fmt::Display) -> Self {
+        Self::with_code(code::ERROR, reason)
+    }
+
+    pub(crate) fn with_code(code: u16, reason: impl fmt::Display) -> Self {
+        Self::of(Cause::Failure(Failure {
+            code,
+            reason: reason.to_string(),
+            backtrace: String::new(),
+        }))
+    }
+
+    pub(crate) fn of(cause: Cause) -> Self {
+        Self(Box::new(cause))
+    }
+
+    pub(crate) fn of_unit(error: UnitError) -> Self {
+        match error {
+            UnitError::Deadlock => Self::of(Cause::Deadlock),
+            UnitError::Halted | UnitError::NotActive => Self::of(Cause::Halted(error)),
+            UnitError::TooLarge { .. } | UnitError::KeyTooLong(_) => {
+                Self::with_code(code::LIMIT, error)
+            }
+            _ => Self::with_code(code::STORE, error),
+        }
+    }
+}
+
+impl<E: std::error::Error> From<E> for Abend {
+    fn from(error: E) -> Self {
+        let causes = std::iter::successors(error.source(), |cause| cause.source());
+        Self::new(causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}")))
+    }
+}
+
+impl fmt::Display for Abend {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &*self.0 {
+            Cause::Failure(failure) => write!(formatter, "U{:04} {}", failure.code, failure.reason),
+            Cause::Deadlock => write!(formatter, "U0777 {}", UnitError::Deadlock),
+            Cause::Unavailable(database) => {
+                write!(
+                    formatter,
+                    "U3303 database {database} is unavailable; /START DB {database} starts it"
+                )
+            }
+            Cause::Halted(error) => error.fmt(formatter),
+        }
+    }
+}

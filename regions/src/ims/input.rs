@@ -1,0 +1,322 @@
+//! Getting messages, and the commits and backouts that end them.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use downey_actors::Hub;
+use downey_actors::exchange::Exchange;
+use downey_actors::message::{Answer, Message, Segments};
+use downey_actors::queue::Queue;
+use downey_actors::scheduler::Occupant;
+use downey_actors::work::{Settlement, Work};
+use downey_config::Name;
+use downey_runtime::{Savepoint, Timestamp, Token, Unit, UnitError};
+use smallvec::SmallVec;
+
+use super::{Abend, Cause, Ims, code};
+
+/// Under `MODE=MULT` no reply leaves until the program commits, so after this many messages it is
+/// told that there are no more.
+const MAX_MESSAGES_IN_A_UNIT: usize = 256;
+
+/// A message that a program has been given.
+#[derive(Clone)]
+pub struct Input(Arc<Exchange>);
+
+impl Input {
+    /// Its transaction code.
+    pub fn code(&self) -> Name {
+        self.0.message.destination
+    }
+
+    /// Its segments. The first starts with the code, if a terminal sent it.
+    pub fn segments(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        self.0.message.segments.iter()
+    }
+
+    /// The logical terminal that it came from.
+    pub fn lterm(&self) -> Name {
+        self.0.message.origin.lterm
+    }
+
+    /// The user whom its sender named. Nothing has checked that.
+    pub fn user(&self) -> Option<Name> {
+        self.0.message.origin.user
+    }
+
+    /// When it was entered.
+    pub fn arrived(&self) -> Timestamp {
+        self.0.message.arrived
+    }
+
+    /// How often the program has asked to get it again later.
+    pub fn retries(&self) -> u32 {
+        self.0.message.retries
+    }
+}
+
+/// The queue that a scheduling drains.
+pub(super) struct Source {
+    occupant: Rc<Occupant>,
+    pub queue: Arc<Queue>,
+    /// Messages so far, for the processing limit.
+    count: u32,
+    /// Messages that were backed out through no fault of their own, and come first.
+    again: VecDeque<Work>,
+    pub was_asked: bool,
+}
+
+impl Source {
+    pub fn new(occupant: &Rc<Occupant>, queue: &Arc<Queue>) -> Self {
+        let (occupant, queue) = (occupant.clone(), queue.clone());
+        Self { occupant, queue, count: 0, again: VecDeque::new(), was_asked: false }
+    }
+}
+
+/// One message in the unit of work, with the output that it has caused.
+#[derive(Default)]
+pub(super) struct Job {
+    pub input: Option<(Work, Input)>,
+    pub segments_read: usize,
+    pub reply: Segments,
+    pub sent: Vec<Message>,
+    pub segments_sent: u32,
+    verdict: Verdict,
+    /// Where its changes begin, if it is not the first in the unit.
+    start: Option<Savepoint>,
+}
+
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Verdict {
+    #[default]
+    Processed,
+    Rejected,
+    Postponed(Duration),
+}
+
+impl Job {
+    /// Makes its output part of `unit`, and its answer too unless a switched message is to give it.
+    async fn settle(&self, hub: &Hub, unit: &mut Unit) -> Result<Settlement, UnitError> {
+        let Some((work, _)) = &self.input else {
+            self.sent.iter().try_for_each(|message| hub.send(unit, message))?;
+            return Ok(Settlement::default());
+        };
+        let answer = match self.verdict {
+            Verdict::Postponed(delay) => return Box::pin(work.postpone(hub, unit, delay)).await,
+            Verdict::Rejected => Answer::Rejected(self.reply.clone()),
+            Verdict::Processed if self.reply.is_empty() => Answer::NoReply,
+            Verdict::Processed => Answer::Reply(self.reply.clone()),
+        };
+        let inherits = |sent: &&Message| {
+            answer == Answer::NoReply && hub.queues.contains_key(&sent.destination)
+        };
+        let (heirs, ours) = (self.sent.iter().filter(inherits).count(), work.message());
+        for sent in &self.sent {
+            if inherits(&sent) {
+                let (route, route_is_shared) =
+                    (ours.route.clone(), ours.route_is_shared || heirs > 1);
+                hub.send(unit, &Message { route, route_is_shared, ..sent.clone() })?;
+            } else {
+                hub.send(unit, sent)?;
+            }
+        }
+        match heirs {
+            0 => work.answer(hub, unit, answer).await,
+            _ => Box::pin(work.pass_on(hub, unit, heirs)).await,
+        }
+    }
+}
+
+impl Ims {
+    /// Gets the next message, as GU on the I/O PCB does. Under `MODE=SNGL` it commits first. None
+    /// means that the program should return.
+    pub async fn next_message(&mut self) -> Result<Option<Input>, Abend> {
+        self.alive()?;
+        let Some(source) = &mut self.source else { return Ok(None) };
+        source.was_asked = true;
+        if !source.queue.definition.single_mode {
+            self.end_job()?;
+        } else if self.jobs.is_empty() && self.unit.is_untouched() {
+            // Nothing to commit, and the unit may have an age to keep.
+        } else {
+            let _ = self.commit().await?;
+        }
+        if self.jobs.len() >= MAX_MESSAGES_IN_A_UNIT {
+            return Ok(None);
+        }
+        tokio::task::consume_budget().await;
+        self.store.room().await;
+        let opened = self.open_next().await;
+        let Some((work, input)) = self.unless_ended(opened)? else { return Ok(None) };
+        let start = (!self.jobs.is_empty()).then(|| self.unit.savepoint());
+        self.jobs.push(Job { input: Some((work, input.clone())), start, ..Job::default() });
+        Ok(Some(input))
+    }
+
+    async fn open_next(&mut self) -> Result<Option<(Work, Input)>, UnitError> {
+        let (Some(hub), Some(source)) = (&self.hub, &mut self.source) else { return Ok(None) };
+        let (queue, first) = (&source.queue, self.jobs.is_empty());
+        loop {
+            let mut work = match source.again.pop_front() {
+                Some(work) => work,
+                None => {
+                    match source.occupant.next_message(queue, &mut source.count, first).await? {
+                        Some(work) => work,
+                        None => return Ok(None),
+                    }
+                }
+            };
+            let opened = match work.open(&mut self.unit).await {
+                Ok(opened) => opened,
+                Err(error) => {
+                    source.again.push_front(work);
+                    return Err(error);
+                }
+            };
+            match opened {
+                Some(exchange) if !work.has_expired(hub, queue) => {
+                    return Ok(Some((work, Input(exchange))));
+                }
+                // In a unit that has begun, it is left for the next one, where it can go at once.
+                _ if !first => {
+                    source.again.push_front(work);
+                    return Ok(None);
+                }
+                Some(_) => {
+                    let code = queue.definition.code;
+                    let answer = Answer::Discarded(format!(
+                        "DFS3688I TRAN {code} EXPIRED BEFORE IT COULD RUN (U0243)"
+                    ));
+                    let mut unit = std::mem::replace(&mut self.unit, self.store.begin());
+                    let settlement = Box::pin(work.answer(hub, &mut unit, answer)).await?;
+                    work.finish(hub, settlement, unit.commit()?);
+                }
+                None => {
+                    drop(std::mem::replace(&mut self.unit, self.store.begin()).commit()?);
+                    work.skip();
+                }
+            }
+            self.schedule.reset();
+        }
+    }
+
+    /// Drops the changes and output of the message in hand. What the program replies after this
+    /// reaches the sender as a rejection, and nothing else that it does for the message is kept.
+    pub fn reject(&mut self) {
+        self.undo_job(Verdict::Rejected);
+    }
+
+    /// Drops the changes and output of the message in hand, and has it come again after `delay`.
+    pub fn retry_later(&mut self, delay: Duration) -> Result<(), Abend> {
+        self.alive()?;
+        let limit = self.hub.as_ref().map_or(0, |hub| hub.settings.messages.retry_limit);
+        match self.jobs.last().and_then(|job| job.input.as_ref()) {
+            Some((_, input)) if input.retries() < limit => {
+                self.undo_job(Verdict::Postponed(delay));
+                Ok(())
+            }
+            Some(_) => {
+                let reason = format!(
+                    "the message has been retried {limit} times, which is messages.retry_limit"
+                );
+                Err(self.end(Abend::with_code(code::LIMIT, reason)))
+            }
+            None => Err(self.end(Abend::new("there is no message to retry"))),
+        }
+    }
+
+    fn undo_job(&mut self, verdict: Verdict) {
+        self.undo_changes();
+        if let Some(job) = self.jobs.last_mut() {
+            (job.reply, job.segments_sent, job.verdict) = (Segments::default(), 0, verdict);
+        }
+    }
+
+    fn undo_changes(&mut self) {
+        match self.jobs.last().and_then(|job| job.start) {
+            Some(start) => self.unit.roll_back_to(start),
+            None => self.unit.roll_back(),
+        }
+        self.schedule.reset();
+        self.reset_alternates();
+        self.jobs.last_mut().into_iter().for_each(|job| job.sent.clear());
+    }
+
+    fn end_job(&mut self) -> Result<(), Abend> {
+        self.complete_alternates()?;
+        if self.jobs.last().is_some_and(|job| job.verdict != Verdict::Processed) {
+            self.undo_changes();
+        }
+        Ok(())
+    }
+
+    /// Commits the changes, the input's removal and the output as one record.
+    pub(super) async fn commit(&mut self) -> Result<Token, Abend> {
+        self.alive()?;
+        self.end_job()?;
+        let committed = self.commit_jobs().await;
+        self.schedule.reset();
+        self.output_bytes = 0;
+        self.unless_ended(committed)
+    }
+
+    async fn commit_jobs(&mut self) -> Result<Token, UnitError> {
+        let mut settlements = SmallVec::<[Settlement; 1]>::new();
+        if let Some(hub) = &self.hub {
+            // IMS releases the output of several messages last first.
+            for job in self.jobs.iter().rev() {
+                settlements.push(job.settle(hub, &mut self.unit).await?);
+            }
+        }
+        let token = std::mem::replace(&mut self.unit, self.store.begin()).commit()?;
+        for (job, settlement) in self.jobs.drain(..).rev().zip(settlements) {
+            if let (Some(hub), Some(source), Some((work, input))) =
+                (&self.hub, &self.source, job.input)
+            {
+                work.finish(hub, settlement, token);
+                source.queue.committed();
+                if !matches!(job.verdict, Verdict::Postponed(_)) {
+                    source.queue.counters.processed_after(hub.env().now().since(input.arrived()));
+                }
+            }
+        }
+        Ok(token)
+    }
+
+    /// Backs out to the last commit, as ROLB does. The messages since then will come again.
+    pub fn roll_back(&mut self) {
+        drop(self.back_out(false));
+    }
+
+    /// Backs out after an abend. Unless that was a deadlock, gives the message that was in hand.
+    pub(crate) fn recover(&mut self, abend: &Abend) -> Option<Work> {
+        self.abend = None;
+        self.source.iter_mut().for_each(|source| source.was_asked = false);
+        self.back_out(!matches!(*abend.0, Cause::Deadlock))
+    }
+
+    fn back_out(&mut self, keep_last: bool) -> Option<Work> {
+        self.unit = self.store.begin_again(self.unit.age());
+        self.schedule.reset();
+        self.reset_alternates();
+        self.output_bytes = 0;
+        let mut works = self.jobs.drain(..).rev().filter_map(|job| Some(job.input?.0));
+        let last = if keep_last { works.next() } else { None };
+        if let Some(source) = &mut self.source {
+            works.for_each(|work| source.again.push_front(work));
+        }
+        last
+    }
+
+    /// Whether messages that were backed out wait to run again in this scheduling.
+    pub(crate) fn has_reruns(&self) -> bool {
+        self.source.as_ref().is_some_and(|source| !source.again.is_empty())
+    }
+
+    /// Ends the scheduling. Messages that have not run again go back to their queue.
+    pub(crate) fn detach(&mut self) {
+        self.source = None;
+    }
+}

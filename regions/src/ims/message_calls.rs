@@ -1,0 +1,86 @@
+//! Calls on the I/O PCB and alternate PCBs, with I/O areas as IMS lays them out.
+
+use downey_dli::Status;
+
+use super::{Abend, Ims, Pcb};
+
+const PREFIX_BYTES: usize = 4;
+
+/// The text of an area that starts with its length, prefix included, and two reserved bytes.
+fn segment_in(io_area: &[u8]) -> Result<&[u8], Status> {
+    let &[high, low, z1, _] = io_area.first_chunk().ok_or(Status::AB)?;
+    match usize::from(u16::from_be_bytes([high, low])) {
+        ..=PREFIX_BYTES => Err(Status::QF),
+        _ if z1 != 0 => Err(Status::XC),
+        length => io_area.get(PREFIX_BYTES..length).ok_or(Status::AB),
+    }
+}
+
+impl Ims {
+    pub(super) async fn message_call(
+        &mut self,
+        pcb: Pcb,
+        code: &[u8],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        let message_driven = self.source.is_some();
+        match (pcb, code) {
+            (Pcb::Io, b"GU") if message_driven => self.get_unique(io_area).await,
+            (Pcb::Io, b"GN") if message_driven => Ok(self.get_next(io_area)),
+            (Pcb::Io, b"ISRT") => {
+                segment_in(io_area).map_or_else(Ok, |segment| self.reply(segment))
+            }
+            (Pcb::Io, b"CHKP") if message_driven => {
+                let _ = self.commit().await?;
+                self.get_unique(io_area).await
+            }
+            (Pcb::Io, b"CHKP" | b"SYNC") if !message_driven => {
+                self.checkpoint().await.map(|()| Status::OK)
+            }
+            (Pcb::Io, b"ROLB") => {
+                self.roll_back();
+                if self.has_reruns() && !io_area.is_empty() {
+                    return self.get_unique(io_area).await;
+                }
+                Ok(Status::OK)
+            }
+            (Pcb::Alternate(index), _) if index < self.alternates.len() && self.hub.is_some() => {
+                self.alternate_call(index, code, io_area)
+            }
+            _ => Ok(Status::AD),
+        }
+    }
+
+    fn alternate_call(
+        &mut self,
+        index: usize,
+        code: &[u8],
+        io_area: &[u8],
+    ) -> Result<Status, Abend> {
+        match (code, segment_in(io_area)) {
+            (b"CHNG", _) => Ok(self.change_destination(index, io_area)),
+            (b"PURG", _) if io_area.is_empty() => self.purge(index).map(|()| Status::OK),
+            (b"ISRT" | b"PURG", Err(refused)) => Ok(refused),
+            (b"ISRT", Ok(segment)) => self.insert(index, segment),
+            (b"PURG", Ok(segment)) => self.purge(index).and_then(|()| self.insert(index, segment)),
+            _ => Ok(Status::AD),
+        }
+    }
+
+    async fn get_unique(&mut self, io_area: &mut Vec<u8>) -> Result<Status, Abend> {
+        Ok(if self.next_message().await?.is_some() { self.get_next(io_area) } else { Status::QC })
+    }
+
+    fn get_next(&mut self, io_area: &mut Vec<u8>) -> Status {
+        let Some(job) = self.jobs.last_mut() else { return Status::QE };
+        let Some((_, input)) = &job.input else { return Status::QE };
+        let Some(segment) = input.segments().nth(job.segments_read) else { return Status::QD };
+        job.segments_read += 1;
+        io_area.clear();
+        io_area.extend(
+            ((segment.len() + PREFIX_BYTES) as u16).to_be_bytes().into_iter().chain([0, 0]),
+        );
+        io_area.extend_from_slice(segment);
+        Status::OK
+    }
+}

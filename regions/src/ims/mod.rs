@@ -1,0 +1,210 @@
+//! The IMS calls: what a scheduled program, in any language, can ask of the system.
+//!
+//! A call that ends the unit of work returns an [`Abend`], and the session remembers it. Every
+//! later call fails too, and the region acts on that first cause whatever the program returns. So a
+//! program that swallows an error can never commit half of its work.
+
+mod abend;
+mod input;
+mod message_calls;
+mod output;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use abend::Abend;
+pub(crate) use abend::{Cause, code};
+use downey_actors::Hub;
+use downey_actors::database::Access;
+use downey_actors::queue::Queue;
+use downey_actors::scheduler::Occupant;
+use downey_config::{Dbd, Name, Psb};
+use downey_dli::{Feedback, Function, Layout, Schedule, Status};
+use downey_runtime::{Store, Unit, UnitError};
+pub use input::Input;
+use input::{Job, Source};
+use output::Alternate;
+use smallvec::SmallVec;
+
+const IO_PCB_NAME: Name = Name::new("IOPCB");
+
+/// One of a program's PCBs. Each kind is numbered from 0, in the order of the PSB.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pcb {
+    /// Input messages, and replies to them.
+    Io,
+    /// Output for another destination.
+    Alternate(usize),
+    /// A view of a database.
+    Database(usize),
+}
+
+/// A scheduled PSB, with the unit of work that its calls run in.
+pub struct Ims {
+    store: Store,
+    /// None in offline batch.
+    hub: Option<Arc<Hub>>,
+    psb: Arc<Psb>,
+    schedule: Schedule,
+    /// What each database PCB was granted at this scheduling.
+    access: Vec<Access>,
+    unit: Unit,
+    abend: Option<Abend>,
+    /// Where input comes from; none unless the program is message-driven.
+    source: Option<Source>,
+    /// The messages that the unit has had, the newest last. A batch program has one with no input.
+    jobs: SmallVec<[Job; 1]>,
+    alternates: Vec<Alternate>,
+    /// The output that the unit holds.
+    output_bytes: u64,
+}
+
+impl Ims {
+    pub(crate) fn offline(
+        store: &Store,
+        psb: &Arc<Psb>,
+        layouts: impl FnMut(Name) -> Option<Arc<Layout>>,
+    ) -> Result<Self, Abend> {
+        let schedule = Schedule::new(psb, layouts);
+        let mut schedule = schedule.map_err(|error| Abend::with_code(code::BAD_PSB, error))?;
+        schedule.set_offline(true);
+        Ok(Self {
+            store: store.clone(),
+            hub: None,
+            psb: psb.clone(),
+            schedule,
+            access: vec![Access::Update; psb.databases.len()],
+            unit: store.begin(),
+            abend: None,
+            source: None,
+            jobs: SmallVec::new(),
+            alternates: psb.alternates.iter().map(Alternate::new).collect(),
+            output_bytes: 0,
+        })
+    }
+
+    pub(crate) fn online(hub: &Arc<Hub>, psb: &Arc<Psb>) -> Result<Self, Abend> {
+        let mut ims = Self::offline(&hub.store, psb, |name| hub.databases.get(&name)?.layout())?;
+        ims.schedule.set_offline(false);
+        ims.hub = Some(hub.clone());
+        ims.take_grants();
+        Ok(ims)
+    }
+
+    /// Begins a scheduling for the messages of `queue`.
+    pub(crate) fn attach(&mut self, occupant: &Rc<Occupant>, queue: &Arc<Queue>) {
+        self.source = Some(Source::new(occupant, queue));
+        self.schedule.set_read_only(queue.definition.inquiry);
+        self.unit = self.store.begin();
+        self.take_grants();
+    }
+
+    fn take_grants(&mut self) {
+        for (access, pcb) in self.access.iter_mut().zip(&self.psb.databases) {
+            let database = self.hub.as_ref().and_then(|hub| hub.databases.get(&pcb.dbd));
+            *access = database.map_or(Access::Update, |database| database.access());
+        }
+    }
+
+    /// The program's PSB.
+    pub fn psb(&self) -> &Psb {
+        &self.psb
+    }
+
+    /// The PCB with this label or `PCBNAME`. The I/O PCB is `IOPCB`.
+    pub fn pcb(&self, name: Name) -> Option<Pcb> {
+        let alternate = || self.psb.alternates.iter().position(|pcb| pcb.name == Some(name));
+        (self.schedule.find(name).map(Pcb::Database))
+            .or_else(|| alternate().map(Pcb::Alternate))
+            .or((name == IO_PCB_NAME).then_some(Pcb::Io))
+    }
+
+    /// The database that `pcb` reads, if it is a database PCB.
+    pub fn dbd(&self, pcb: Pcb) -> Option<&Dbd> {
+        self.database_index(pcb).map(|index| &**self.schedule.layout(index).dbd())
+    }
+
+    /// What the last call left in `pcb`, if it is a database PCB.
+    pub fn feedback(&self, pcb: Pcb) -> Option<&Feedback> {
+        self.database_index(pcb).map(|index| self.schedule.feedback(index))
+    }
+
+    fn database_index(&self, pcb: Pcb) -> Option<usize> {
+        match pcb {
+            Pcb::Database(index) if index < self.access.len() => Some(index),
+            _ => None,
+        }
+    }
+
+    /// Makes a call. A get replaces the contents of `io_area`, and an update reads them. Message
+    /// segments start with their length and two zero bytes, as in IMS.
+    pub async fn call(
+        &mut self,
+        pcb: Pcb,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        self.alive()?;
+        let Some(index) = self.database_index(pcb) else {
+            return Box::pin(self.message_call(pcb, function.as_str().as_bytes(), io_area)).await;
+        };
+        if self.access[index] < if function.is_get() { Access::Read } else { Access::Update } {
+            return Err(self.end(Abend::of(Cause::Unavailable(self.psb.databases[index].dbd))));
+        }
+        let status = self.schedule.call(&mut self.unit, index, function, ssas, io_area).await;
+        self.unless_ended(status)
+    }
+
+    /// As [`Ims::call`], with the function as IMS spells it. This reaches `CHNG`, `PURG`, `CHKP`,
+    /// `SYNC` and `ROLB` too. An unknown function gives AD.
+    pub async fn call_by_code(
+        &mut self,
+        pcb: Pcb,
+        code: &[u8],
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        self.alive()?;
+        match (self.database_index(pcb), Function::parse(code)) {
+            (Some(_), Some(function)) => self.call(pcb, function, ssas, io_area).await,
+            (Some(index), None) => {
+                self.schedule.set_status(index, Status::AD);
+                Ok(Status::AD)
+            }
+            (None, _) => self.message_call(pcb, code.trim_ascii_end(), io_area).await,
+        }
+    }
+
+    /// Commits, and waits until that is safe. Every position is lost. In a message-driven program
+    /// it also ends the message in hand.
+    pub async fn checkpoint(&mut self) -> Result<(), Abend> {
+        let token = self.commit().await?;
+        let safe = self.store.gate().pass(token).await;
+        self.store.room().await;
+        self.unless_ended(safe.map_err(|_| UnitError::Halted))
+    }
+
+    fn alive(&self) -> Result<(), Abend> {
+        self.abend.clone().map_or(Ok(()), Err)
+    }
+
+    /// Remembers the first cause.
+    fn end(&mut self, abend: Abend) -> Abend {
+        self.abend.get_or_insert(abend).clone()
+    }
+
+    fn unless_ended<T>(&mut self, result: Result<T, UnitError>) -> Result<T, Abend> {
+        result.map_err(|error| self.end(Abend::of_unit(error)))
+    }
+
+    /// Commits once the program has returned, unless it or one of its calls abended.
+    pub(crate) async fn conclude(&mut self, returned: Result<(), Abend>) -> Result<(), Abend> {
+        self.alive().and(returned)?;
+        if self.source.as_ref().is_some_and(|source| !source.was_asked) {
+            let reason = "the program ended without asking for a message";
+            return Err(Abend::with_code(code::NO_MESSAGE_CALL, reason));
+        }
+        self.commit().await.map(drop)
+    }
+}

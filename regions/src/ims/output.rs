@@ -1,0 +1,204 @@
+//! Replies and other output. It stays with the unit until that commits, unless it is express.
+
+use downey_actors::message::{MAX_SEGMENT_BYTES, Message, Origin, Segments};
+use downey_config::{AlternatePcb, Name};
+use downey_dli::Status;
+
+use super::input::Job;
+use super::{Abend, Ims, code};
+
+/// The state of an alternate PCB.
+pub(super) struct Alternate {
+    destination: Option<Name>,
+    /// The message under way.
+    segments: Segments,
+}
+
+impl Alternate {
+    pub fn new(pcb: &AlternatePcb) -> Self {
+        Self { destination: pcb.destination, segments: Segments::default() }
+    }
+}
+
+impl Ims {
+    /// Appends a segment to the reply, as ISRT on the I/O PCB does.
+    pub fn reply(&mut self, segment: &[u8]) -> Result<Status, Abend> {
+        self.alive()?;
+        let Some(Job { input: Some(_), reply, .. }) = self.jobs.last() else {
+            return Ok(if self.hub.is_some() { Status::QH } else { Status::AD });
+        };
+        let status = self.admit_segment(segment, reply.bytes())?;
+        if status == Status::OK {
+            self.job().reply.push(segment);
+        }
+        Ok(status)
+    }
+
+    /// Queues a message for a transaction or an LTERM, when the unit commits.
+    pub fn send(&mut self, destination: Name, segments: &[&[u8]]) -> Result<Status, Abend> {
+        self.alive()?;
+        let known = self.check_destination(destination, false);
+        if known != Status::OK {
+            return Ok(known);
+        }
+        if segments.is_empty() {
+            return Ok(Status::QF);
+        }
+        let mut message = Segments::default();
+        for segment in segments {
+            match self.admit_segment(segment, message.bytes())? {
+                Status::OK => message.push(segment),
+                refused => return Ok(refused),
+            }
+        }
+        let message = self.outgoing(destination, message)?;
+        self.job().sent.push(message);
+        Ok(Status::OK)
+    }
+
+    /// CHNG.
+    pub(super) fn change_destination(&mut self, index: usize, name: &[u8]) -> Status {
+        let pcb = &self.psb.alternates[index];
+        if pcb.destination.is_some() || !self.alternates[index].segments.is_empty() {
+            return Status::A2;
+        }
+        let Some(name) = Name::from_bytes(&name[..name.len().min(8)]) else { return Status::A1 };
+        let status = self.check_destination(name, pcb.response);
+        if status == Status::OK {
+            self.alternates[index].destination = Some(name);
+        }
+        status
+    }
+
+    /// ISRT on an alternate PCB.
+    pub(super) fn insert(&mut self, index: usize, segment: &[u8]) -> Result<Status, Abend> {
+        let Some(destination) = self.alternates[index].destination else { return Ok(Status::A3) };
+        let status = match self.check_destination(destination, self.psb.alternates[index].response)
+        {
+            Status::OK => self.admit_segment(segment, self.alternates[index].segments.bytes())?,
+            Status::A1 => Status::QH,
+            refused => refused,
+        };
+        if status == Status::OK {
+            self.alternates[index].segments.push(segment);
+        }
+        Ok(status)
+    }
+
+    /// PURG on an alternate PCB: its message is complete.
+    pub(super) fn purge(&mut self, index: usize) -> Result<(), Abend> {
+        let Some(message) = self.take_message(index)? else { return Ok(()) };
+        match &self.hub {
+            Some(hub) if self.psb.alternates[index].express => {
+                let mut unit = self.store.begin();
+                let sent = hub.send(&mut unit, &message).and_then(|()| unit.commit());
+                self.unless_ended(sent).map(drop)
+            }
+            _ => {
+                self.hold(index, message);
+                Ok(())
+            }
+        }
+    }
+
+    /// Ends the messages under way, as a commit or the next input does.
+    pub(super) fn complete_alternates(&mut self) -> Result<(), Abend> {
+        for index in 0..self.alternates.len() {
+            if let Some(message) = self.take_message(index)? {
+                self.hold(index, message);
+            }
+        }
+        self.reset_alternates();
+        Ok(())
+    }
+
+    pub(super) fn reset_alternates(&mut self) {
+        for (alternate, pcb) in self.alternates.iter_mut().zip(&self.psb.alternates) {
+            *alternate = Alternate::new(pcb);
+        }
+    }
+
+    fn take_message(&mut self, index: usize) -> Result<Option<Message>, Abend> {
+        let alternate = &mut self.alternates[index];
+        let segments = std::mem::take(&mut alternate.segments);
+        let destination = alternate.destination.filter(|_| !segments.is_empty());
+        destination.map(|destination| self.outgoing(destination, segments)).transpose()
+    }
+
+    /// A response PCB that addresses the input's own terminal gives the reply.
+    fn hold(&mut self, index: usize, message: Message) {
+        let is_response = self.psb.alternates[index].response;
+        let job = self.job();
+        if is_response && job.input.is_some() && message.destination == message.origin.lterm {
+            message.segments.iter().for_each(|segment| job.reply.push(segment));
+        } else {
+            job.sent.push(message);
+        }
+    }
+
+    fn job(&mut self) -> &mut Job {
+        if self.jobs.is_empty() {
+            self.jobs.push(Job::default());
+        }
+        self.jobs.last_mut().expect("there is one now")
+    }
+
+    fn origin(&self) -> Origin {
+        let input = self.jobs.last().and_then(|job| job.input.as_ref());
+        input.map_or(Origin { lterm: self.psb.name, user: None }, |(work, _)| work.message().origin)
+    }
+
+    fn check_destination(&self, name: Name, is_response: bool) -> Status {
+        match &self.hub {
+            None => Status::AD,
+            Some(hub) if hub.queues.contains_key(&name) && is_response => Status::AA,
+            Some(hub) if hub.queues.contains_key(&name) || hub.lterms.get(name).is_some() => {
+                Status::OK
+            }
+            Some(_) if is_response && name == self.origin().lterm => Status::OK,
+            Some(_) => Status::A1,
+        }
+    }
+
+    fn outgoing(&mut self, destination: Name, segments: Segments) -> Result<Message, Abend> {
+        if self.hub.as_ref().is_some_and(|hub| hub.is_full(destination)) {
+            let reason = format!("the queue of {destination} has reached limits.queue_depth");
+            return Err(self.end(Abend::with_code(code::LIMIT, reason)));
+        }
+        Ok(Message::new(destination, segments, self.origin(), self.store.env().now()))
+    }
+
+    /// Checks a segment for a message that has `so_far` bytes, and counts it if it may go.
+    fn admit_segment(&mut self, segment: &[u8], so_far: usize) -> Result<Status, Abend> {
+        const BOOKKEEPING_BYTES: u64 = 128;
+        let Some(hub) = &self.hub else { return Ok(Status::AD) };
+        let (most_bytes, most_segments) = self.source.as_ref().map_or((0, 0), |source| {
+            let transaction = &source.queue.definition;
+            (transaction.max_output_segment_bytes, transaction.max_output_segments)
+        });
+        if segment.is_empty() {
+            return Ok(Status::QF);
+        }
+        if segment.len() > MAX_SEGMENT_BYTES
+            || (most_bytes > 0 && segment.len() + 4 > most_bytes.into())
+        {
+            return Ok(Status::A6);
+        }
+        if most_segments > 0
+            && self.jobs.last().is_some_and(|job| job.segments_sent >= u32::from(most_segments))
+        {
+            return Ok(Status::A7);
+        }
+        let limits = &hub.settings.limits;
+        self.output_bytes += segment.len() as u64 + BOOKKEEPING_BYTES;
+        let exceeded = if (so_far + segment.len()) as u64 > limits.message_size.as_u64() {
+            "an output message is larger than limits.message_size"
+        } else if self.output_bytes > limits.unit_size.as_u64() {
+            "the output since the last commit is larger than limits.unit_size"
+        } else {
+            self.job().segments_sent += 1;
+            return Ok(Status::OK);
+        };
+        Err(self.end(Abend::with_code(code::LIMIT, exceeded)))
+    }
+}

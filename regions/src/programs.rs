@@ -1,0 +1,70 @@
+//! The programs that a binary can run.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use downey_actors::{Installed, JsonCheck};
+use downey_config::Name;
+
+use crate::{Abend, Ims};
+
+/// A program written in IMS's calls. Each region has an instance of its own.
+#[async_trait(?Send)]
+pub trait ImsProgram {
+    /// Runs one scheduling: gets messages until there is none. Returning commits; an error or a
+    /// panic backs out, and abends the message in hand.
+    async fn run(&mut self, ims: &mut Ims) -> Result<(), Abend>;
+}
+
+type Factory = Arc<dyn Fn() -> Box<dyn ImsProgram> + Send + Sync>;
+
+/// Programs by the names of their PSBs.
+#[derive(Clone, Default)]
+pub struct Programs {
+    factories: BTreeMap<Name, Factory>,
+    json_checks: BTreeMap<Name, JsonCheck>,
+}
+
+impl Programs {
+    /// Registers how a region makes its instance of the program `name`.
+    pub fn add(
+        &mut self,
+        name: Name,
+        make: impl Fn() -> Box<dyn ImsProgram> + Send + Sync + 'static,
+    ) {
+        self.factories.insert(name, Arc::new(make));
+    }
+
+    /// Lets the transaction `code` take JSON over HTTP. `check` says what is wrong with a body
+    /// before it is queued; it runs on the terminals' thread, and must be quick.
+    pub fn check_json(
+        &mut self,
+        code: Name,
+        check: impl Fn(&str) -> Result<(), String> + Send + Sync + 'static,
+    ) {
+        self.json_checks.insert(code, Arc::new(check));
+    }
+
+    /// Adds the programs of `other`, which replace any of the same names.
+    pub fn extend(&mut self, other: Self) {
+        self.factories.extend(other.factories);
+        self.json_checks.extend(other.json_checks);
+    }
+
+    /// Whether there is a program of this name.
+    pub fn contains(&self, name: Name) -> bool {
+        self.factories.contains_key(&name)
+    }
+
+    pub(crate) fn make(&self, name: Name) -> Option<Box<dyn ImsProgram>> {
+        self.factories.get(&name).map(|make| make())
+    }
+
+    pub(crate) fn installed(&self) -> Installed {
+        Installed {
+            programs: self.factories.keys().copied().collect(),
+            json_checks: self.json_checks.clone(),
+        }
+    }
+}
