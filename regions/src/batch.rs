@@ -74,7 +74,7 @@ async fn schedule_offline(
     for dbd in psb.databases.iter().filter_map(|pcb| definitions.dbds.get(&pcb.dbd)) {
         layouts.insert(dbd.name, catalog::bind(&mut unit, dbd).await?);
     }
-    drop(unit.commit().map_err(BindError::Unit)?);
+    let _ = unit.commit().map_err(BindError::Unit)?;
     Ims::offline(store, psb, |name| layouts.get(&name).cloned()).map_err(BatchError::Abend)
 }
 

@@ -194,7 +194,7 @@ impl Ims {
                     work.finish(hub, settlement, unit.commit()?);
                 }
                 None => {
-                    drop(std::mem::replace(&mut self.unit, self.store.begin()).commit()?);
+                    let _ = std::mem::replace(&mut self.unit, self.store.begin()).commit()?;
                     work.skip();
                 }
             }

@@ -180,7 +180,7 @@ impl Ims {
             return Ok(Status::QF);
         }
         if segment.len() > MAX_SEGMENT_BYTES
-            || (most_bytes > 0 && segment.len() + 4 > most_bytes.into())
+            || (most_bytes > 0 && segment.len() + 4 > usize::from(most_bytes))
         {
             return Ok(Status::A6);
         }
