@@ -1,1 +1,19 @@
-//! Downey.
+//! A transaction manager and hierarchical database that runs IMS applications.
+//!
+//! An [`Application`] declares its [`Segment`](derive@Segment)s and its transactions. Each handler
+//! gets a [`Message`](derive@Message) and a [`Unit`] of work; [`Ims`] has the calls under it.
+//! [`testing`] runs an application in a test.
+
+// The derives name this crate, and the samples use them.
+extern crate self as downey;
+
+pub mod prelude;
+
+#[doc(hidden)]
+pub use downey_regions::__private;
+pub use downey_regions::{
+    Abend, Application, Child, Encoding, Error, ErrorKind, Feedback, Field, FromMessage, Function,
+    Held, Ims, ImsProgram, Input, IntoProgram, KeyField, Message, Name, Pcb, Program, Result, Root,
+    Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit, async_trait, reject,
+    retry_later, testing,
+};

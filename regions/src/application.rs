@@ -1,0 +1,368 @@
+//! An application: programs, their transactions and their databases, declared in Rust.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use downey_config::{
+    self as config, DatabasePcb, Dbd, Definitions, Name, Organisation, Procopt, Psb,
+};
+
+use crate::typed::{Host, IntoProgram, JsonCheck, Segment, Shape, compare};
+use crate::{ImsProgram, Programs};
+
+/// Programs, and whatever they need that no stage-1, DBD or PSB source defines.
+///
+/// # Panics
+/// The methods panic on a mistake in the calling code: a name that is not one to eight of A-Z,
+/// 0-9, `@`, `#` and `$`, or one that is given to two things.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Application {
+    /// Each comes after its parent.
+    declared_segments: Vec<&'static Shape>,
+    source_segments: Vec<&'static Shape>,
+    programs: BTreeMap<Name, Code>,
+    transactions: BTreeMap<Name, config::Transaction>,
+    lterms: Vec<Name>,
+}
+
+/// What runs under one program name.
+#[derive(Clone)]
+struct Code {
+    instance: Arc<dyn Fn() -> Box<dyn ImsProgram> + Send + Sync>,
+    check_json: Option<JsonCheck>,
+    /// Whether its APPLCTN and PSB are declared here rather than in source.
+    declared: bool,
+}
+
+impl Application {
+    /// An application with nothing in it.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Declares a segment type, with its ancestors and its database. Every program that
+    /// [`transaction`](Self::transaction) declares may read and change it.
+    #[track_caller]
+    pub fn segment<S: Segment>(mut self) -> Self {
+        self.declare(S::SHAPE);
+        self
+    }
+
+    /// Like [`segment`](Self::segment), for a type whose DBD comes from source. The system does not
+    /// start if the two disagree.
+    pub fn source_segment<S: Segment>(mut self) -> Self {
+        self.source_segments.push(S::SHAPE);
+        self
+    }
+
+    /// Declares a transaction code, and a program and PSB of the same name that run `handler`.
+    /// `transaction` is the code, or a [`Transaction`] with options.
+    #[track_caller]
+    pub fn transaction<Signature>(
+        mut self,
+        transaction: impl Into<Transaction>,
+        handler: impl IntoProgram<Signature>,
+    ) -> Self {
+        let Transaction(transaction) = transaction.into();
+        self.add_program(transaction.code, Code { declared: true, ..Code::typed(handler) });
+        self.add_transaction(transaction);
+        self
+    }
+
+    /// Declares one more code for a program that has been declared, here or in source.
+    #[track_caller]
+    pub fn code(mut self, transaction: impl Into<Transaction>, program: &str) -> Self {
+        self.add_transaction(config::Transaction {
+            program: name(program),
+            ..transaction.into().0
+        });
+        self
+    }
+
+    /// Declares a logical terminal, to which programs can send messages.
+    #[track_caller]
+    pub fn lterm(mut self, lterm: &str) -> Self {
+        self.lterms.push(name(lterm));
+        self
+    }
+
+    /// Supplies the code of a program whose PSB and transactions come from source.
+    #[track_caller]
+    pub fn program<Signature>(
+        mut self,
+        program: &str,
+        handler: impl IntoProgram<Signature>,
+    ) -> Self {
+        self.add_program(name(program), Code::typed(handler));
+        self
+    }
+
+    /// Like [`program`](Self::program), for one that makes its own IMS calls.
+    #[track_caller]
+    pub fn ims_program<P: ImsProgram + 'static>(
+        mut self,
+        program: &str,
+        instance: impl Fn() -> P + Send + Sync + 'static,
+    ) -> Self {
+        let instance = Arc::new(move || Box::new(instance()) as Box<dyn ImsProgram>);
+        self.add_program(name(program), Code { instance, check_json: None, declared: false });
+        self
+    }
+
+    /// Adds all of another application. The two may declare the same segment types.
+    #[track_caller]
+    pub fn merge(mut self, other: Self) -> Self {
+        for shape in other.declared_segments {
+            self.declare(shape);
+        }
+        for (name, code) in other.programs {
+            self.add_program(name, code);
+        }
+        for transaction in other.transactions.into_values() {
+            self.add_transaction(transaction);
+        }
+        self.source_segments.extend(other.source_segments);
+        self.lterms.extend(other.lterms);
+        self
+    }
+
+    /// What it declares, for [`Reader::declared`](downey_config::Reader::declared).
+    #[doc(hidden)]
+    pub fn definitions(&self) -> Definitions {
+        let mut definitions =
+            Definitions { transactions: self.transactions.clone(), ..Definitions::default() };
+        for root in self.declared_segments.iter().filter(|shape| shape.parent.is_none()) {
+            let organisation =
+                if root.is_unique() { Organisation::Hidam } else { Organisation::Hdam };
+            let mut dbd = Dbd { name: root.database, organisation, segments: Vec::new() };
+            self.add_subtree(root, None, &mut dbd);
+            definitions.dbds.insert(dbd.name, Arc::new(dbd));
+        }
+        let segments = || self.declared_segments.iter().chain(&self.source_segments);
+        for (&name, _) in self.programs.iter().filter(|(_, code)| code.declared) {
+            let program = config::Program { name, batch: false, parallel: true, dynamic: false };
+            definitions.programs.insert(name, program);
+            let psb = full_view(name, segments().map(|shape| shape.database));
+            definitions.psbs.insert(name, Arc::new(psb));
+        }
+        let lterms = self.lterms.iter().map(|&name| (name, config::Lterm { name, master: false }));
+        definitions.lterms = lterms.collect();
+        definitions
+    }
+
+    /// Its programs, for a system with these checked definitions.
+    ///
+    /// # Errors
+    /// A line for each segment type that disagrees with its DBD.
+    #[doc(hidden)]
+    pub fn programs(&self, definitions: &Definitions) -> Result<Programs, String> {
+        // A binary may carry programs that this system does not define, nor their databases.
+        let disagreement =
+            |shape: &&Shape| compare(shape, definitions.dbds.get(&shape.database)?).err();
+        let problems: Vec<_> = self.source_segments.iter().filter_map(disagreement).collect();
+        if !problems.is_empty() {
+            return Err(problems.join("\n"));
+        }
+        let mut programs = Programs::default();
+        for (&name, code) in &self.programs {
+            let instance = code.instance.clone();
+            programs.add(name, move || instance());
+        }
+        for transaction in definitions.transactions.values() {
+            if let Some(check) = self.json_check(transaction.program) {
+                programs.check_json(transaction.code, check);
+            }
+        }
+        Ok(programs)
+    }
+
+    pub(crate) fn json_check(&self, program: Name) -> Option<JsonCheck> {
+        self.programs.get(&program)?.check_json
+    }
+
+    #[track_caller]
+    fn declare(&mut self, shape: &'static Shape) {
+        if let Some(parent) = shape.parent {
+            self.declare(parent);
+        }
+        let Shape { type_name, name, database, .. } = *shape;
+        for known in self.declared_segments.iter().filter(|known| known.database == database) {
+            if **known == *shape {
+                return;
+            }
+            let other = known.type_name;
+            assert!(
+                known.name != name,
+                "{other} and {type_name} are both segment {name} of database {database}: \
+                 give one another #[segment(name = ..)]"
+            );
+            assert!(
+                shape.parent.is_some(),
+                "{other} and {type_name} are both roots of database {database}: \
+                 give one a parent, or another #[segment(database = ..)]"
+            );
+        }
+        self.declared_segments.push(shape);
+    }
+
+    fn add_subtree(&self, shape: &Shape, parent: Option<usize>, dbd: &mut Dbd) {
+        let index = dbd.segments.len();
+        dbd.segments.push(shape.declaration(parent));
+        for child in self.declared_segments.iter().filter(|it| it.parent == Some(shape)) {
+            self.add_subtree(child, Some(index), dbd);
+        }
+    }
+
+    #[track_caller]
+    fn add_program(&mut self, name: Name, code: Code) {
+        let earlier = self.programs.insert(name, code);
+        assert!(earlier.is_none(), "the application has two programs named {name}: rename one");
+    }
+
+    #[track_caller]
+    fn add_transaction(&mut self, transaction: config::Transaction) {
+        let code = transaction.code;
+        let earlier = self.transactions.insert(code, transaction);
+        assert!(earlier.is_none(), "the application has two transactions {code}: rename one");
+    }
+}
+
+impl Code {
+    fn typed<Signature, H: IntoProgram<Signature>>(handler: H) -> Self {
+        Self {
+            instance: Arc::new(move || Box::new(Host::new(handler.instance()))),
+            check_json: Host::<H::Program>::json_check(),
+            declared: false,
+        }
+    }
+}
+
+/// A PSB with every right to every segment of `databases`, each on a PCB named as its DBD is.
+pub(crate) fn full_view(name: Name, databases: impl Iterator<Item = Name>) -> Psb {
+    let mut databases: Vec<_> = databases.collect();
+    databases.sort();
+    databases.dedup();
+    let pcb = |dbd| DatabasePcb {
+        name: Some(dbd),
+        dbd,
+        procopt: Procopt(*b"AP  "),
+        key_length: 0,
+        multiple_positioning: false,
+        segments: Vec::new(),
+    };
+    let databases = databases.into_iter().map(pcb).collect();
+    Psb { name, alternates: Vec::new(), databases, batch_io_pcb: true }
+}
+
+#[track_caller]
+pub(crate) fn name(text: &str) -> Name {
+    match text.parse() {
+        Ok(name) => name,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+/// A transaction code and how it is scheduled. By default it runs in as many regions as have work
+/// for it, in class 1 at priority 1; each message commits by itself, and keeps its letter case.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Transaction(config::Transaction);
+
+impl Transaction {
+    /// A code with the defaults.
+    ///
+    /// # Panics
+    /// If `code` is not a valid name.
+    #[track_caller]
+    pub fn new(code: &str) -> Self {
+        let code = name(code);
+        Self(config::Transaction {
+            parallel_limit: Some(0),
+            single_mode: true,
+            upper_case: false,
+            ..config::Transaction::new(code, code)
+        })
+    }
+
+    /// The class of regions that may run it, from 1 to 999.
+    pub fn class(mut self, class: u16) -> Self {
+        self.0.class = class;
+        self
+    }
+
+    /// Its priority within the class, from 1 to 14; the highest goes first.
+    pub fn priority(mut self, priority: u8) -> Self {
+        if self.0.limit_count == u16::MAX {
+            self.0.limit_priority = priority;
+        }
+        self.0.normal_priority = priority;
+        self
+    }
+
+    /// Its priority from when `queued` messages are waiting until none is.
+    pub fn limit_priority(mut self, priority: u8, queued: u16) -> Self {
+        (self.0.limit_priority, self.0.limit_count) = (priority, queued);
+        self
+    }
+
+    /// `PARLIM`: another region joins when more than `queued` messages wait for each running one.
+    pub fn parallel_limit(mut self, queued: u16) -> Self {
+        self.0.parallel_limit = Some(queued);
+        self
+    }
+
+    /// `MAXRGN`: the most regions that run it at once.
+    pub fn max_regions(mut self, regions: u16) -> Self {
+        self.0.max_regions = regions;
+        self
+    }
+
+    /// `SERIAL=YES`: one message at a time, strictly in order of arrival.
+    pub fn serial(mut self) -> Self {
+        (self.0.serial, self.0.parallel_limit) = (true, None);
+        self
+    }
+
+    /// `INQUIRY=YES`: the program may not change a database.
+    pub fn inquiry(mut self) -> Self {
+        self.0.inquiry = true;
+        self
+    }
+
+    /// `WFI`: the program keeps its region while it waits for input.
+    pub fn wait_for_input(mut self) -> Self {
+        self.0.wait_for_input = true;
+        self
+    }
+
+    /// `PROCLIM`: after this many messages, the region is offered to other work.
+    pub fn processing_limit(mut self, messages: u16) -> Self {
+        self.0.processing_limit = (messages < u16::MAX).then_some(messages);
+        self
+    }
+
+    /// `PROCLIM`: a message that runs longer than this, rounded up to seconds, abends.
+    pub fn time_limit(mut self, limit: Duration) -> Self {
+        self.0.time_limit_seconds = whole_seconds(limit).try_into().ok();
+        self
+    }
+
+    /// `EXPRTIME`: a message that has waited longer than this, rounded up to seconds, is dropped.
+    pub fn expiry(mut self, age: Duration) -> Self {
+        self.0.expiry_seconds = whole_seconds(age).try_into().unwrap_or(u32::MAX);
+        self
+    }
+}
+
+impl From<&str> for Transaction {
+    #[track_caller]
+    fn from(code: &str) -> Self {
+        Self::new(code)
+    }
+}
+
+fn whole_seconds(duration: Duration) -> u128 {
+    duration.as_nanos().div_ceil(1_000_000_000).max(1)
+}

@@ -1,0 +1,8 @@
+//! What most applications need: `use downey::prelude::*;`.
+
+pub use std::process::ExitCode;
+
+pub use downey_regions::{
+    Application, Child, Held, Message, Program, Result, Root, Segment, Transaction, Unit, reject,
+    retry_later,
+};
