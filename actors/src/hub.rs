@@ -13,6 +13,7 @@ use crate::database::Database;
 use crate::exchange::Waiters;
 use crate::input::Admission;
 use crate::lterm::Lterms;
+use crate::probation::Probation;
 use crate::queue::Queue;
 use crate::scheduler::{Scheduler, Seats};
 use crate::switches::{Resource, Switches};
@@ -67,6 +68,7 @@ pub struct Hub {
     pub scheduler: Handle<Scheduler>,
     pub console: Handle<Console>,
     pub timers: Timers,
+    pub probation: Probation,
     pub(crate) admission: Admission,
     pub(crate) waiters: Waiters,
     pub(crate) json_checks: BTreeMap<Name, JsonCheck>,
@@ -121,6 +123,7 @@ impl Hub {
             scheduler,
             console: Handle::default(),
             timers: Timers::default(),
+            probation: Probation::default(),
             admission: Admission::new(settings.limits.input_memory.as_u64()),
             waiters: Waiters::new(store.env().random()),
             json_checks: installed.json_checks,

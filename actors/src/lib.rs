@@ -14,6 +14,7 @@ pub mod lterm;
 pub mod message;
 mod metrics;
 mod presence;
+pub mod probation;
 pub mod queue;
 mod receipt;
 mod refusal;

@@ -137,6 +137,8 @@ impl Space {
     pub const RECEIPTS: Self = Self(5);
     /// Messages that wait for a time, in the order of that time.
     pub const TIMERS: Self = Self(6);
+    /// Messages that are suspected of crashing the system, and have begun to run alone.
+    pub const CRASH_MARKS: Self = Self(20);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

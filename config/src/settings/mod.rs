@@ -118,6 +118,9 @@ table! {
         key_lifetime: Duration = Duration::from_secs(24 * 3600),
         /// How often a program may ask to retry one message before it abends.
         retry_limit: u32 = 20,
+        /// How long after a crash or takeover the system watches for a message that crashes it.
+        #[serde(with = "humantime_serde")]
+        probation: Duration = Duration::from_secs(10),
     }
 }
 

@@ -150,6 +150,9 @@ impl ControlRegion {
             tree.supervisor(),
         );
         tree::declare(&mut tree, &core, &hub, programs, &self.listeners);
+        if restart == Restart::Emergency {
+            hub.begin_probation(&self.setup.data).await.map_err(SystemError::Failed)?;
+        }
         // The terminals start last, so no input is taken before all that it needs is there.
         self.presence.update(|status| status.role = Role::Active);
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use downey_actors::Hub;
 use downey_actors::exchange::Exchange;
 use downey_actors::message::{Answer, Message, Segments};
+use downey_actors::probation::{Screening, Turn};
 use downey_actors::queue::Queue;
 use downey_actors::scheduler::Occupant;
 use downey_actors::work::{Settlement, Work};
@@ -86,6 +87,7 @@ pub(super) struct Job {
     verdict: Verdict,
     /// Where its changes begin, if it is not the first in the unit.
     start: Option<Savepoint>,
+    _turn: Option<Turn>,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
@@ -143,19 +145,25 @@ impl Ims {
         } else {
             let _ = self.commit().await?;
         }
-        if self.jobs.len() >= MAX_MESSAGES_IN_A_UNIT {
+        let watched = || self.hub.as_ref().is_some_and(|hub| hub.probation.is_on());
+        if self.jobs.len() >= MAX_MESSAGES_IN_A_UNIT || (!self.jobs.is_empty() && watched()) {
             return Ok(None);
         }
         tokio::task::consume_budget().await;
         self.store.room().await;
         let opened = self.open_next().await;
-        let Some((work, input)) = self.unless_ended(opened)? else { return Ok(None) };
+        let Some((work, input, turn)) = self.unless_ended(opened)? else { return Ok(None) };
         let start = (!self.jobs.is_empty()).then(|| self.unit.savepoint());
-        self.jobs.push(Job { input: Some((work, input.clone())), start, ..Job::default() });
+        self.jobs.push(Job {
+            input: Some((work, input.clone())),
+            start,
+            _turn: turn,
+            ..Job::default()
+        });
         Ok(Some(input))
     }
 
-    async fn open_next(&mut self) -> Result<Option<(Work, Input)>, UnitError> {
+    async fn open_next(&mut self) -> Result<Option<(Work, Input, Option<Turn>)>, UnitError> {
         let (Some(hub), Some(source)) = (&self.hub, &mut self.source) else { return Ok(None) };
         let (queue, first) = (&source.queue, self.jobs.is_empty());
         loop {
@@ -177,7 +185,16 @@ impl Ims {
             };
             match opened {
                 Some(exchange) if !work.has_expired(hub, queue) => {
-                    return Ok(Some((work, Input(exchange))));
+                    if !hub.probation.is_on() {
+                        return Ok(Some((work, Input(exchange), None)));
+                    }
+                    let screening = hub.probation.screen(work.message(), source.occupant.id());
+                    if let Screening::Run(turn) = Box::pin(screening).await? {
+                        return Ok(Some((work, Input(exchange), turn)));
+                    }
+                    let mut unit = std::mem::replace(&mut self.unit, self.store.begin());
+                    let settlement = Box::pin(hub.set_aside(&work, &mut unit)).await?;
+                    work.finish(hub, settlement, unit.commit()?);
                 }
                 // In a unit that has begun, it is left for the next one, where it can go at once.
                 _ if !first => {
