@@ -5,7 +5,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use downey::testing::{Failure, TestSystem};
-use downey::{Application, Held, Program, Result, Segment, Transaction, Unit, reject, retry_later};
+use downey::{
+    Abend, Application, Held, Ims, ImsProgram, Program, Result, Segment, Transaction, Unit, reject,
+    retry_later,
+};
 
 use super::assert_fails;
 
@@ -141,4 +144,26 @@ fn merged_applications_share_their_segments() {
 fn a_name_is_given_once() {
     let nothing = async |_: &mut Unit<'_>, (): ()| Ok(());
     drop(Application::new().transaction("SAME", nothing).program("same", nothing));
+}
+
+#[test]
+fn a_program_of_the_ims_layer_can_feed_a_typed_one() {
+    struct Relay;
+
+    #[downey::async_trait(?Send)]
+    impl ImsProgram for Relay {
+        async fn run(&mut self, ims: &mut Ims) -> Result<(), Abend> {
+            while ims.next_message().await?.is_some() {
+                ims.send("ECHO".parse()?, &[b"ECHO one", b"two"])?;
+            }
+            Ok(())
+        }
+    }
+    let echo = async |_: &mut Unit<'_>, text: String| Ok(text);
+    let system = TestSystem::with_source(
+        Application::new().ims_program("RELAY", || Relay).transaction("ECHO", echo),
+        &[("stage1", " APPLCTN GPSB=RELAY\n TRANSACT CODE=PASS,MODE=SNGL")],
+    );
+    assert_eq!(system.text("PASS").unwrap(), "one\ntwo");
+    assert_fails(system.command("/FROB"), Failure::Rejected, "");
 }

@@ -242,3 +242,83 @@ fn fields_added_later_read_as_empty() {
     let expected = Longer { number: 1, count: 2, label, price: 0, full: false, weight: 0 };
     assert_eq!(system.scan::<Longer>(), [expected]);
 }
+
+#[test]
+fn reserved_bytes_and_new_children_need_no_reload() {
+    #[derive(Segment)]
+    #[segment(name = "SHELF", bytes = 20)]
+    struct Roomy {
+        #[segment(key)]
+        number: i32,
+    }
+
+    #[derive(Segment, Debug, PartialEq)]
+    #[segment(name = "SHELF", bytes = 20)]
+    struct Filled {
+        #[segment(key)]
+        number: i32,
+        #[segment(bytes = 5)]
+        label: String,
+        #[segment(packed, bytes = 3)]
+        price: i32,
+    }
+
+    #[derive(Segment)]
+    #[segment(parent = Filled)]
+    struct Dust {
+        grams: u8,
+    }
+    let mut system = TestSystem::start(Application::new().segment::<Roomy>());
+    system.insert(&Roomy { number: 1 });
+    system.upgrade(Application::new().segment::<Dust>());
+    system.insert_under(1, &Dust { grams: 2 });
+    assert_eq!(system.scan::<Filled>(), [Filled { number: 1, label: String::new(), price: 0 }]);
+}
+
+#[test]
+#[should_panic(expected = "COUNT")]
+fn a_field_added_in_the_middle_stops_the_start() {
+    #[derive(Segment)]
+    #[segment(name = "SHELF")]
+    struct Shifted {
+        #[segment(key)]
+        number: i32,
+        height: u16,
+        count: u16,
+    }
+    let mut system = TestSystem::start(Application::new().segment::<Shelf>());
+    system.insert(&shelf(1));
+    system.upgrade(Application::new().segment::<Shifted>());
+}
+
+#[test]
+fn an_application_can_define_its_own_fields() {
+    #[derive(Debug, PartialEq)]
+    struct Grade(char);
+
+    impl downey::Field for Grade {
+        const BYTES: Option<usize> = Some(1);
+
+        fn read(bytes: &[u8]) -> Result<Self, String> {
+            Ok(Self(bytes[0].into()))
+        }
+
+        fn write(&self, bytes: &mut [u8]) -> Result<(), String> {
+            bytes[0] = self.0.try_into().map_err(|_| "takes one Latin letter")?;
+            Ok(())
+        }
+    }
+
+    #[derive(Segment)]
+    struct Exam {
+        #[segment(key)]
+        id: [u8; 2],
+        grade: Grade,
+    }
+    let system = run(Application::new().segment::<Exam>(), async |unit| {
+        let error = unit.insert(&Exam { id: *b"ab", grade: Grade('Ω') }).await.unwrap_err();
+        assert_eq!(error.to_string(), "Exam.grade takes one Latin letter");
+        unit.insert(&Exam { id: *b"ab", grade: Grade('A') }).await
+    });
+    assert_eq!(system.get::<Exam>(*b"ab").unwrap().grade, Grade('A'));
+}

@@ -7,6 +7,7 @@
 use std::any::TypeId;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use downey_config::Name;
 use downey_dli::{Function, Status};
@@ -27,7 +28,6 @@ pub struct Unit<'a> {
 }
 
 /// What a region keeps from one unit to the next, so that calls allocate nothing.
-#[derive(Default)]
 pub(super) struct State {
     bindings: Vec<Binding>,
     pub pcbs: Vec<PcbState>,
@@ -285,7 +285,7 @@ impl<'a> Unit<'a> {
         let pcb = self.binding::<S>()?.pcb;
         let problem = if held.ticket == self.state.pcbs[pcb].ticket {
             return Ok(pcb);
-        } else if held.ticket <= self.state.ended {
+        } else if !(self.state.ended + 1..=self.state.last_ticket).contains(&held.ticket) {
             "was held before the last commit: hold it again"
         } else if !S::SHAPE.is_unique() {
             "has no unique key, so change it before any other call on its database"
@@ -297,6 +297,16 @@ impl<'a> Unit<'a> {
             "was deleted after it was held"
         };
         Err(Error::abend(format_args!("this {} {problem}", S::SHAPE.type_name)))
+    }
+}
+
+impl Default for State {
+    fn default() -> Self {
+        // Each state has a range of its own, so another's ticket never passes for one of these.
+        static STATES: AtomicU64 = AtomicU64::new(0);
+        let ended = STATES.fetch_add(1, Ordering::Relaxed) << 32;
+        let (bindings, pcbs, text) = Default::default();
+        Self { bindings, pcbs, last_ticket: ended, ended, text }
     }
 }
 
