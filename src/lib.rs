@@ -7,8 +7,12 @@
 // The derives name this crate, and the samples use them.
 extern crate self as downey;
 
+mod cli;
 pub mod prelude;
 
+pub use cli::main;
+#[doc(hidden)]
+pub use cli::{Sample, main_with_samples};
 #[doc(hidden)]
 pub use downey_regions::__private;
 pub use downey_regions::{

@@ -1,0 +1,144 @@
+//! `downey init`
+//!
+//! Invariant: a folder that `init` has not finished holds a mark, which every command refuses. The
+//! mark is on disk before anything else is written, and goes only when all the rest is.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use downey_config::Settings;
+use downey_config::settings::Layers;
+use downey_regions::batch::{BatchError, run_offline};
+use downey_runtime::Env;
+
+use crate::cli::folder::{DEFS_FOLDER, Folder, SETTINGS_FILE, UNFINISHED_MARK};
+use crate::cli::process::{self, StopRequest};
+use crate::cli::{Failure, Outcome, Product, Sample, output};
+use crate::{Abend, Ims};
+
+#[derive(clap::Args)]
+pub struct Init {
+    #[command(flatten)]
+    folder: Folder,
+    /// The sample to write and load: bank
+    #[arg(long, value_name = "NAME")]
+    sample: Option<String>,
+    /// The size of the sample's data; the bank has 100,000 accounts for each [default: 1]
+    #[arg(long, value_name = "N", requires = "sample", value_parser = clap::value_parser!(u32).range(1..))]
+    scale: Option<u32>,
+}
+
+impl Init {
+    pub fn run(self, product: &Product) -> Outcome {
+        process::trace("warn")?;
+        let sample = self.sample.map(|name| product.sample(&name)).transpose()?;
+        let stop = StopRequest::listen(|| ())?;
+        create(&self.folder, sample.map(|sample| (sample, self.scale.unwrap_or(1))), &stop)?;
+        let path = self.folder.path.display();
+        output::line(match sample {
+            Some(sample) => format!("Wrote the {} sample to {path}.", sample.name),
+            None => format!("Wrote an empty system to {path}. Its source goes in {DEFS_FOLDER}/."),
+        })
+    }
+}
+
+/// Writes the folder, with a sample at a scale. After a failure it takes back what it wrote.
+pub fn create(folder: &Folder, sample: Option<(&Sample, u32)>, stop: &StopRequest) -> Outcome {
+    folder.require_finished()?;
+    let entries = [folder.path.join(SETTINGS_FILE), folder.path.join(DEFS_FOLDER), folder.data()];
+    if let Some(taken) = entries.iter().find(|entry| is_taken(entry)) {
+        return Err(Failure::new(format_args!(
+            "{} is there already, and `init` overwrites nothing. Name a new folder.",
+            taken.display()
+        )));
+    }
+    let given = Layers::default().assignments(&["system.id=IMS1"])?;
+    let given = given.assignments(&folder.assignments)?;
+    // A variable of this one run must not hide a mistake in the file.
+    given.settings()?;
+    let settings = folder.settings()?;
+
+    let is_new = !folder.path.exists();
+    fs::create_dir_all(&folder.path).map_err(Failure::writing(&folder.path))?;
+    let mark = set_mark(folder, &entries)?;
+    let made = fill(folder, &given, &settings, sample, stop);
+    if made.is_ok() || entries.iter().all(|entry| remove(entry)) {
+        fs::remove_file(&mark)
+            .and_then(|()| sync(&folder.path))
+            .map_err(Failure::writing(&mark))?;
+    }
+    if made.is_err() && is_new {
+        let _ = fs::remove_dir(&folder.path);
+    }
+    made
+}
+
+/// Fails if another `init` has set it first.
+fn set_mark(folder: &Folder, entries: &[PathBuf]) -> Outcome<PathBuf> {
+    let mark = folder.path.join(UNFINISHED_MARK);
+    let list: String = entries.iter().map(|entry| format!("{}\n", entry.display())).collect();
+    fs::File::create_new(&mark)
+        .and_then(|mut file| file.write_all(list.as_bytes()))
+        .and_then(|()| sync(&folder.path))
+        .map_err(Failure::writing(&mark))?;
+    Ok(mark)
+}
+
+fn fill(
+    folder: &Folder,
+    given: &Layers,
+    settings: &Settings,
+    sample: Option<(&Sample, u32)>,
+    stop: &StopRequest,
+) -> Outcome {
+    let env = Env::real();
+    let write = |path: PathBuf, text: &str| {
+        env.disk().replace(&path, text.as_bytes()).map_err(Failure::writing(&path))
+    };
+    let heading = "# The settings of this system. Any that is left out has its default.\n";
+    write(folder.path.join(SETTINGS_FILE), &(heading.to_owned() + &given.to_toml()))?;
+    let defs = folder.path.join(DEFS_FOLDER);
+    fs::create_dir_all(&defs).map_err(Failure::writing(&defs))?;
+    let Some((sample, scale)) = sample else {
+        return Ok(());
+    };
+    for (name, text) in sample.defs {
+        write(defs.join(name), text)?;
+    }
+
+    let _spinner = process::spinner(format!("Loading the {} at scale {scale}", sample.name));
+    let load = async |ims: &mut Ims| {
+        tokio::select! {
+            loaded = (sample.load)(ims, scale) => loaded,
+            () = stop.made() => Err(Abend::new("a signal interrupted it")),
+        }
+    };
+    let (data, definitions) = (folder.data(), sample.definitions());
+    process::block_on(async {
+        match run_offline(&env, settings, &data, &definitions, sample.load_psb, load).await {
+            Err(BatchError::Abend(abend)) => {
+                Err(Failure::new(format_args!("the sample was not loaded: {abend}")))
+            }
+            outcome => Ok(outcome?),
+        }
+    })
+}
+
+/// Whether anything but an empty folder is there.
+fn is_taken(path: &Path) -> bool {
+    match fs::read_dir(path) {
+        Ok(mut entries) => entries.next().is_some(),
+        Err(_) => path.symlink_metadata().is_ok(),
+    }
+}
+
+/// Says whether it is gone.
+fn remove(path: &Path) -> bool {
+    let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+    !is_taken(path)
+}
+
+fn sync(folder: &Path) -> std::io::Result<()> {
+    fs::File::open(folder)?.sync_all()
+}

@@ -1,0 +1,39 @@
+//! How a command fails.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+
+use super::output;
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+/// The reason for status 1, unless the command has already given it.
+#[derive(Debug)]
+pub struct Failure(Option<String>);
+
+impl Failure {
+    /// There is nothing more to say.
+    pub const SILENT: Self = Self(None);
+
+    pub fn new(message: impl Display) -> Self {
+        Self(Some(message.to_string()))
+    }
+
+    /// For `map_err`, on a file that could not be written.
+    pub fn writing(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::new(format_args!("{} cannot be written: {cause}", path.display()))
+    }
+
+    pub fn report(&self) {
+        if let Some(message) = &self.0 {
+            output::note(format_args!("error: {message}"));
+        }
+    }
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::new(error)
+    }
+}

@@ -1,0 +1,102 @@
+//! A system folder, as the commands that take `DIR` see it.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use downey_config::settings::Layers;
+use downey_config::{Definitions, Depth, Settings};
+
+use super::{Failure, Outcome, Product, output};
+
+pub const SETTINGS_FILE: &str = "downey.toml";
+pub const DEFS_FOLDER: &str = "defs";
+/// Is there from the first step of `init` to its last.
+pub const UNFINISHED_MARK: &str = "init-unfinished";
+
+#[derive(clap::Args)]
+pub struct Folder {
+    /// The system folder
+    #[arg(value_name = "DIR")]
+    pub path: PathBuf,
+    /// The data folder [default: DIR/data]
+    #[arg(long, value_name = "PATH")]
+    pub data: Option<PathBuf>,
+    /// A setting, such as regions.count=4; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub assignments: Vec<String>,
+}
+
+impl Folder {
+    pub fn data(&self) -> PathBuf {
+        self.data.clone().unwrap_or_else(|| self.path.join("data"))
+    }
+
+    pub fn settings(&self) -> Outcome<Settings> {
+        Ok(self.standing_layers()?.assignments(&self.assignments)?.settings()?)
+    }
+
+    /// The settings, with any free port for each listener that `--set` does not give.
+    pub fn settings_with_free_ports(&self) -> Outcome<Settings> {
+        let layers = self.standing_layers()?;
+        let listeners = layers.defaults().filter(|(key, _)| key.starts_with("listen."));
+        let free: Vec<_> = listeners
+            .filter_map(|(key, default)| {
+                let address: SocketAddr = default.as_str()?.parse().ok()?;
+                Some(format!("{key}={}", SocketAddr::new(address.ip(), 0)))
+            })
+            .collect();
+        Ok(layers.assignments(&free)?.assignments(&self.assignments)?.settings()?)
+    }
+
+    fn standing_layers(&self) -> Outcome<Layers> {
+        let variables = std::env::vars_os()
+            .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
+        Ok(Layers::default().file(&self.path.join(SETTINGS_FILE))?.variables(variables)?)
+    }
+
+    /// What the source in `defs/` and the application define. Problems go to standard error.
+    pub fn definitions(&self, product: &Product) -> Outcome<Definitions> {
+        self.require_system(product)?;
+        let (reader, defs) = (product.reader(), self.path.join(DEFS_FOLDER));
+        let reader = if defs.symlink_metadata().is_ok() { reader.path(defs) } else { reader };
+        let report = reader.finish(Depth::Full);
+        output::note_problems(&report);
+        if report.has_errors() {
+            return Err(Failure::new(format_args!(
+                "the definitions are refused, and nothing was changed ({})",
+                report.summary()
+            )));
+        }
+        Ok(report.definitions)
+    }
+
+    pub fn require_finished(&self) -> Outcome {
+        if !self.path.join(UNFINISHED_MARK).exists() {
+            return Ok(());
+        }
+        Err(Failure::new(format_args!(
+            "`init` has not finished making {}. If it was interrupted, remove the file \
+             {UNFINISHED_MARK} and what it lists, and run `init` again.",
+            self.path.display()
+        )))
+    }
+
+    fn require_system(&self, product: &Product) -> Outcome {
+        let path = self.path.display();
+        if !self.path.is_dir() {
+            let remedy = format_args!("Name a system folder, or make one with `init {path}`.");
+            return Err(Failure::new(format_args!("there is no folder {path}. {remedy}")));
+        }
+        self.require_finished()?;
+        // An application's binary is a system in itself.
+        let is_system = product.samples.is_empty()
+            || [DEFS_FOLDER, SETTINGS_FILE].iter().any(|entry| self.path.join(entry).exists());
+        if !is_system {
+            return Err(Failure::new(format_args!(
+                "{path} is not a system folder: it has neither {DEFS_FOLDER}/ nor \
+                 {SETTINGS_FILE}. Make one with `downey init {path}`."
+            )));
+        }
+        Ok(())
+    }
+}

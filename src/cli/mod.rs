@@ -1,0 +1,64 @@
+//! The command line, which the stock binary and every application's binary share.
+
+mod commands;
+mod failure;
+mod folder;
+mod output;
+mod process;
+mod product;
+mod remote;
+mod server;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use failure::{Failure, Outcome};
+use product::Product;
+pub use product::Sample;
+
+use crate::Application;
+
+/// A transaction manager and hierarchical database that runs IMS applications.
+#[derive(Parser)]
+#[command(name = "downey", version)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+/// Runs Downey's command line, with the programs and declarations of `application`.
+///
+/// The status is 0 for success, 1 for a refusal or a failure, and 2 for bad usage.
+///
+/// ```no_run
+/// use downey::prelude::*;
+///
+/// async fn hello(_: &mut Unit<'_>, name: String) -> Result<String> {
+///     Ok(format!("Hello, {name}"))
+/// }
+///
+/// fn main() -> ExitCode {
+///     downey::main(Application::new().transaction("HELLO", hello))
+/// }
+/// ```
+#[allow(clippy::needless_doctest_main, reason = "`main` is what the example shows")]
+pub fn main(application: Application) -> ExitCode {
+    run(&Product { application, samples: &[] })
+}
+
+/// The stock binary's `main`.
+#[doc(hidden)]
+pub fn main_with_samples(samples: &'static [Sample]) -> ExitCode {
+    run(&Product { application: Application::new(), samples })
+}
+
+fn run(product: &Product) -> ExitCode {
+    let CommandLine { command } = CommandLine::parse();
+    match command.run(product) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            failure.report();
+            ExitCode::FAILURE
+        }
+    }
+}

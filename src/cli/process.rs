@@ -1,0 +1,97 @@
+//! What belongs to the whole process: tracing, limits and signals.
+
+use std::io;
+use std::time::Duration;
+
+use downey_runtime::env::Thread;
+use indicatif::ProgressBar;
+use rustix::process::{Resource, Signal, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tracing_subscriber::EnvFilter;
+
+use super::{Failure, Outcome, output};
+
+const TRACE_VARIABLE: &str = "DOWNEY_TRACE";
+
+/// Runs `work` on the calling thread.
+pub fn block_on<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    Thread::new()?.run(work)
+}
+
+/// Sends tracing to standard error, unless the application has its own subscriber. `level` holds
+/// if `DOWNEY_TRACE` is not set.
+pub fn trace(level: &str) -> Outcome {
+    let given = std::env::var(TRACE_VARIABLE).ok().filter(|filter| !filter.trim().is_empty());
+    let default = || format!("{level},fjall=warn,lsm_tree=warn");
+    let filter = EnvFilter::builder().parse(given.unwrap_or_else(default)).map_err(|cause| {
+        Failure::new(format_args!(
+            "{TRACE_VARIABLE} cannot be read: {cause}. Give a level, such as debug, or a list \
+             such as warn,downey_runtime=debug."
+        ))
+    })?;
+    let _ = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(output::has_colour(&io::stderr()))
+        .with_target(false)
+        .log_internal_errors(false)
+        .try_init();
+    Ok(())
+}
+
+/// Each connection takes a file, and the usual soft limit is 1,024.
+pub fn raise_open_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::debug!("the limit on open files stays as it was: {error}");
+    }
+}
+
+/// Shows that work is under way, if standard error is a terminal, until it is dropped.
+pub fn spinner(message: String) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    spinner
+}
+
+/// The request to stop that SIGTERM or SIGINT makes.
+#[derive(Clone)]
+pub struct StopRequest(watch::Receiver<bool>);
+
+impl StopRequest {
+    /// Takes over both signals. A second one runs `last_act` and ends the process. They are heard
+    /// on a thread of their own, since the others may be stuck.
+    pub fn listen(last_act: impl FnOnce() + Send + 'static) -> Outcome<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+        let (mut terminate, mut interrupt) = {
+            let _context = runtime.enter();
+            // Once this is handled, a write past `ulimit -f` fails as on a full disk.
+            drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?)
+        };
+        let (request, requested) = watch::channel(false);
+        std::thread::Builder::new().name("signals".into()).spawn(move || {
+            let mut next = || {
+                runtime.block_on(async {
+                    tokio::select! {
+                        _ = terminate.recv() => {}
+                        _ = interrupt.recv() => {}
+                    }
+                });
+            };
+            next();
+            request.send_replace(true);
+            next();
+            last_act();
+            output::note("error: a second signal cut the shutdown short");
+            std::process::exit(1);
+        })?;
+        Ok(Self(requested))
+    }
+
+    pub async fn made(&self) {
+        let _ = self.0.clone().wait_for(|made| *made).await;
+    }
+}

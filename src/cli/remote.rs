@@ -1,0 +1,41 @@
+//! A running system, as the client commands reach it.
+
+use std::time::Duration;
+
+use downey_wire::http::Client;
+
+use super::Outcome;
+
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:8080";
+
+#[derive(clap::Args)]
+pub struct Remote {
+    /// The system's HTTP listener
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_ADDRESS, value_parser = address)]
+    to: String,
+    /// How long to wait for a reply
+    // By default the server gives up first, and says what became of the input.
+    #[arg(long, value_name = "TIME", default_value = "150s", value_parser = time)]
+    timeout: Duration,
+}
+
+impl Remote {
+    pub async fn connect(&self) -> Outcome<Client> {
+        let mut client = Client::connect(&self.to).await?;
+        client.timeout = self.timeout;
+        Ok(client)
+    }
+}
+
+fn address(text: &str) -> Result<String, &'static str> {
+    let text = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
+    match text.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.into()),
+        _ => Err("give HOST:PORT, such as 127.0.0.1:8080"),
+    }
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let time = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    time.ok().filter(|time| !time.is_zero()).ok_or("give a time such as 500ms, 30s or 5m")
+}
