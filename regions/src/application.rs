@@ -343,15 +343,10 @@ impl Transaction {
         self
     }
 
-    /// `PROCLIM`: a message that runs longer than this, rounded up to seconds, abends.
-    pub fn time_limit(mut self, limit: Duration) -> Self {
-        self.0.time_limit_seconds = whole_seconds(limit).try_into().ok();
-        self
-    }
-
     /// `EXPRTIME`: a message that has waited longer than this, rounded up to seconds, is dropped.
     pub fn expiry(mut self, age: Duration) -> Self {
-        self.0.expiry_seconds = whole_seconds(age).try_into().unwrap_or(u32::MAX);
+        let seconds = age.as_nanos().div_ceil(1_000_000_000).max(1);
+        self.0.expiry_seconds = seconds.try_into().unwrap_or(u32::MAX);
         self
     }
 }
@@ -361,8 +356,4 @@ impl From<&str> for Transaction {
     fn from(code: &str) -> Self {
         Self::new(code)
     }
-}
-
-fn whole_seconds(duration: Duration) -> u128 {
-    duration.as_nanos().div_ceil(1_000_000_000).max(1)
 }
