@@ -47,6 +47,10 @@ table! {
         messages: MessageSettings = MessageSettings::default(),
         /// Bounds on what clients and programs may ask.
         limits: LimitSettings = LimitSettings::default(),
+        /// The hot standby.
+        xrf: XrfSettings = XrfSettings::default(),
+        /// The remote site.
+        rsr: RsrSettings = RsrSettings::default(),
     }
 }
 
@@ -68,6 +72,8 @@ table! {
         connect: SocketAddr = ([127, 0, 0, 1], 9999).into(),
         /// The HTTP listener.
         http: SocketAddr = ([127, 0, 0, 1], 8080).into(),
+        /// The listener for an alternate and a tracker. It is open only in a pair or a tracker.
+        peer: SocketAddr = ([127, 0, 0, 1], 9998).into(),
         /// Allows addresses other than loopback, although anyone who reaches them may do anything.
         insecure: bool = false,
         /// Host names that HTTP clients may use, beside `localhost` and IP addresses.
@@ -148,6 +154,40 @@ table! {
     }
 }
 
+table! {
+    /// `[xrf]`
+    XrfSettings {
+        /// `file:PATH` or `etcd://HOST:PORT/NAME`. Two systems with one witness are a pair.
+        witness: String = String::new(),
+        /// The name or address by which others reach this machine. Empty: as its listeners say.
+        host: String = String::new(),
+        /// Whether the alternate takes over without an operator's order.
+        auto: bool = true,
+        /// The longest time between two signals to the partner.
+        #[serde(with = "humantime_serde")]
+        interval: Duration = Duration::from_millis(100),
+        /// How much silence counts as the partner's failure.
+        #[serde(with = "humantime_serde")]
+        timeout: Duration = Duration::from_secs(1),
+        /// How long the active waits for an alternate that signals, but whose disk syncs nothing.
+        #[serde(with = "humantime_serde")]
+        stall_timeout: Duration = Duration::from_secs(10),
+        /// The most log that is kept for a follower that is away. Past it, that needs a new copy.
+        keep_log: ByteSize = ByteSize::gib(4),
+    }
+}
+
+table! {
+    /// `[rsr]`
+    RsrSettings {
+        /// Makes this system a tracker: the `listen.peer` of each system at the active site.
+        active: Vec<String> = Vec::new(),
+        /// How much silence ends a tracker's link, which is then made again.
+        #[serde(with = "humantime_serde")]
+        timeout: Duration = Duration::from_secs(5),
+    }
+}
+
 impl Settings {
     /// The first value that is out of range: its key, and what the key takes.
     fn out_of_range(&self) -> Option<(&'static str, &'static str)> {
@@ -156,7 +196,13 @@ impl Settings {
         let (kib, mib, gib) = (ByteSize::kib, ByteSize::mib, ByteSize::gib);
         let limits = &self.limits;
         let classes = self.regions.classes.iter().all(|class| (1..=999).contains(class));
+        let xrf = &self.xrf;
+        let timeouts = xrf.interval.saturating_mul(3)..=Duration::from_secs(3600);
         [
+            (xrf.interval.as_millis() >= 10, "xrf.interval", "10ms or more"),
+            (timeouts.contains(&xrf.timeout), "xrf.timeout", "three times xrf.interval, up to 1h"),
+            (xrf.stall_timeout.as_secs() > 0, "xrf.stall_timeout", "1s or more"),
+            (self.rsr.timeout.as_secs() <= 3600, "rsr.timeout", "at most 1h"),
             (within(self.log.file_size, kib(16), gib(1)), "log.file_size", "16 KiB to 1 GiB"),
             (self.log.group_pause.as_millis() <= 100, "log.group_pause", "at most 100ms"),
             (self.store.cache_size >= mib(1), "store.cache_size", "1 MiB or more"),

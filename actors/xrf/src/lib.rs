@@ -1,0 +1,20 @@
+//! The hot standby (XRF) and the remote site tracker (RSR).
+//!
+//! A [`Standby`] lasts as long as its process. For each life of the core it finds the system's
+//! role, and then leads or follows until that life must end. [`machine`] decides who may lead.
+
+mod follower;
+mod leader;
+pub mod machine;
+mod node;
+mod pair;
+mod peer;
+mod standby;
+mod surveillance;
+mod tracker;
+mod view;
+pub mod witness;
+
+pub use standby::{Order, Profile, Standby};
+pub use surveillance::Intervals;
+pub use view::{Ending, Lag, Partner, Phase, Role, View};
