@@ -6,7 +6,6 @@ use std::time::Duration;
 use downey_config::Name;
 use downey_runtime::record::Record;
 use downey_runtime::{Token, Unit, UnitError};
-use downey_wire::http::Role;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::exchange::{Exchange, Live};
@@ -127,10 +126,9 @@ impl Hub {
     }
 
     async fn admit(&self, entry: &Entry) -> Result<Permit, Refusal> {
-        let takes_input =
-            || self.presence.role() == Role::Active && self.presence.shutdown().is_none();
+        let takes_input = || self.presence.takes_input();
         if !takes_input() {
-            return Err(Refusal::NotActive);
+            return Err(self.presence.not_active());
         }
         if entry.key.as_ref().is_some_and(|key| !(1..=MAX_KEY_BYTES).contains(&key.len())) {
             return Err(Refusal::Invalid("an idempotency key has 1 to 255 bytes."));

@@ -20,6 +20,7 @@ mod receipt;
 mod refusal;
 pub mod scheduler;
 pub mod shutdown;
+mod standby;
 pub mod switches;
 pub mod terminal;
 pub mod timers;

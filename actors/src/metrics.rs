@@ -104,6 +104,11 @@ pub(crate) fn render(hub: &Hub) -> String {
         page.family(name, help);
         page.sample(name, "", value);
     }
+    let standby = hub.presence.standby().map(|standby| crate::standby::metrics(&standby.view()));
+    for (name, help, value) in standby.unwrap_or_default() {
+        page.family(name, help);
+        page.sample(name, "", value);
+    }
     type Reading = fn(&Queue) -> u64;
     let readings: [(&str, &str, Reading); 6] = [
         ("transactions_total", "Messages that were processed.", |queue| queue.counters.processed()),

@@ -27,6 +27,11 @@ pub enum Refusal {
     )]
     NotActive,
     #[error(
+        "this system is not active, and did not take the input. The active has HTTP on {http} and \
+         IMS Connect on {connect}."
+    )]
+    ActiveElsewhere { http: Box<str>, connect: Box<str> },
+    #[error(
         "the system stopped before it could answer, so the input may or may not run. Repeating it \
          is safe under the same idempotency key."
     )]
@@ -46,7 +51,7 @@ impl Refusal {
             Self::Invalid(_) => "BAD_REQUEST",
             Self::QueueFull(_) => "QUEUE_FULL",
             Self::Overloaded => "OVERLOADED",
-            Self::NotActive => "NOT_ACTIVE",
+            Self::NotActive | Self::ActiveElsewhere { .. } => "NOT_ACTIVE",
             Self::Interrupted => "INTERRUPTED",
             Self::Store(_) => "STORE_FAILED",
         }

@@ -81,6 +81,7 @@ pub enum Effect {
 
 /// A question for the witness.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[allow(clippy::large_enum_variant, reason = "there is one at a time")]
 pub enum Request {
     /// What is the record?
     Read,

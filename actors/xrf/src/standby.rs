@@ -29,7 +29,7 @@ pub struct Profile {
 /// What an operator, or a shutdown, asks of the standby.
 ///
 /// An order that ends the active's work refuses every later commit, so the caller first lets
-/// running programs finish.
+/// running programs finish. On the active, such an order ends the life even if it fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     /// On the active: let the alternate take over, and rejoin as its alternate.
@@ -94,6 +94,11 @@ impl Standby {
         self.0.witness.is_some() || self.0.tracks(folder)
     }
 
+    /// Says that the system runs alone from now on.
+    pub fn retire(&self) {
+        *self.0.view.lock() = View::default();
+    }
+
     /// Begins a life, and returns the actor for the core's group that lives it. It has a thread of
     /// its own and never waits for a disk there, so that neither load nor a slow disk silences it.
     pub fn begin_life(&self, replica: Replica) -> Child {
@@ -137,8 +142,9 @@ impl Standby {
     pub async fn order(&self, order: Order) -> Result<String, String> {
         let (answer, answered) = oneshot::channel();
         let orders = self.0.orders.lock().clone();
-        if orders.is_none_or(|orders| orders.try_send((order, answer)).is_err()) {
-            return Err("XRF020 the standby is busy or restarting. Try again.".into());
+        match orders {
+            Some(orders) => drop(orders.send((order, answer)).await),
+            None => drop(answer),
         }
         let changed = || "XRF020 the system's role changed meanwhile. See /DISPLAY HSB.".into();
         answered.await.unwrap_or_else(|_| Err(changed()))

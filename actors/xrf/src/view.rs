@@ -54,6 +54,13 @@ pub struct Partner {
     pub lag: Lag,
 }
 
+impl Partner {
+    /// Whether there is a link now.
+    pub fn is_linked(&self) -> bool {
+        !matches!(self.phase, Phase::Unlinked | Phase::AwaitingOperator)
+    }
+}
+
 /// A standby's state.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]

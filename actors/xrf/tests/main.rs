@@ -1,1 +1,3 @@
-//! Tests
+//! The standby's tests.
+
+mod model;

@@ -13,6 +13,8 @@ use super::{Setup, SystemError};
 pub(super) struct Listeners {
     pub connect: Option<Arc<dyn Listener>>,
     pub http: Option<Arc<dyn Listener>>,
+    /// Until the standby takes it.
+    pub peer: Option<Box<dyn Listener>>,
 }
 
 /// The contents of `endpoints.json`.
@@ -26,15 +28,19 @@ struct Published<'a> {
 impl Listeners {
     pub fn bind(setup: &Setup) -> Result<(Self, Endpoints), SystemError> {
         let listen = &setup.settings.listen;
+        let has_peers =
+            !setup.settings.xrf.witness.is_empty() || !setup.settings.rsr.active.is_empty();
         let listeners = Self {
-            connect: Some(bind(setup, "listen.connect", listen.connect)?),
-            http: Some(bind(setup, "listen.http", listen.http)?),
+            connect: Some(bind(setup, "listen.connect", listen.connect)?.into()),
+            http: Some(bind(setup, "listen.http", listen.http)?.into()),
+            peer: has_peers.then(|| bind(setup, "listen.peer", listen.peer)).transpose()?,
         };
         let address =
             |listener: &Option<Arc<dyn Listener>>| Some(listener.as_ref()?.address().to_string());
         let endpoints = Endpoints {
             connect: address(&listeners.connect),
             http: address(&listeners.http),
+            peer: listeners.peer.as_ref().map(|peer| peer.address().to_string()),
             ..Endpoints::default()
         };
         let published = Published { pid: std::process::id(), endpoints: &endpoints };
@@ -49,10 +55,10 @@ fn bind(
     setup: &Setup,
     setting: &'static str,
     address: SocketAddr,
-) -> Result<Arc<dyn Listener>, SystemError> {
+) -> Result<Box<dyn Listener>, SystemError> {
     if !address.ip().is_loopback() && !setup.settings.listen.insecure {
         return Err(SystemError::Exposed { setting, address });
     }
     let listener = setup.env.network().listen(address);
-    listener.map(Arc::from).map_err(|cause| SystemError::Listen { setting, address, cause })
+    listener.map_err(|cause| SystemError::Listen { setting, address, cause })
 }

@@ -1,18 +1,20 @@
 //! The control region: it declares the tree, runs it, and builds it again when its core fails.
 
 mod listeners;
+mod standby;
 mod tree;
 
 use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use downey_actors::shutdown::Shutdown;
 use downey_actors::{Hub, Presence};
 use downey_config::{Definitions, Settings};
 use downey_runtime::supervision::{Budget, Ending, Fault, Tree};
-use downey_runtime::{Core, DataFolder, Env, OpenError, Restart};
+use downey_runtime::{Core, DataFolder, Env, OpenError, Restart, Store};
 use downey_wire::http::{Endpoints, Role, Status};
 use listeners::Listeners;
 use tokio::sync::watch;
@@ -68,6 +70,8 @@ pub struct ControlRegion {
     listeners: Listeners,
     presence: Arc<Presence>,
     hub: watch::Sender<Option<Arc<Hub>>>,
+    /// Whether the shutdown was asked of this process, and not by an operator's command.
+    signalled: Arc<AtomicBool>,
 }
 
 /// The way to a system from any thread.
@@ -75,6 +79,7 @@ pub struct ControlRegion {
 pub struct System {
     presence: Arc<Presence>,
     hub: watch::Receiver<Option<Arc<Hub>>>,
+    signalled: Arc<AtomicBool>,
 }
 
 impl System {
@@ -88,8 +93,10 @@ impl System {
         self.presence.status()
     }
 
-    /// Asks for an orderly shutdown, which keeps the queues.
+    /// Asks for an orderly shutdown, which keeps the queues. A protected active hands its work to
+    /// the alternate.
     pub fn shut_down(&self) {
+        self.signalled.store(true, Ordering::Release);
         self.presence.request_shutdown(Shutdown::Freeze);
     }
 }
@@ -100,17 +107,24 @@ impl ControlRegion {
     /// run the system.
     pub fn open(setup: Setup) -> Result<Self, SystemError> {
         let folder = DataFolder::open(&setup.env, &setup.data, &setup.settings)?;
-        let (listeners, endpoints) = match setup.listen {
+        let (mut listeners, endpoints) = match setup.listen {
             true => Listeners::bind(&setup)?,
             false => (Listeners::default(), Endpoints::default()),
         };
-        let presence = Arc::new(Presence::new(setup.settings.system.id, endpoints));
-        Ok(Self { setup, folder, listeners, presence, hub: watch::Sender::new(None) })
+        let standby = listeners.peer.take().map(|peer| standby::open(&setup, peer, &endpoints));
+        let presence = Presence::new(setup.settings.system.id, endpoints);
+        let presence = Arc::new(presence.with_standby(standby.transpose()?));
+        let (hub, signalled) = (watch::Sender::new(None), Arc::default());
+        Ok(Self { setup, folder, listeners, presence, hub, signalled })
     }
 
     /// The way to this system once it runs.
     pub fn system(&self) -> System {
-        System { presence: self.presence.clone(), hub: self.hub.subscribe() }
+        System {
+            presence: self.presence.clone(),
+            hub: self.hub.subscribe(),
+            signalled: self.signalled.clone(),
+        }
     }
 
     /// Runs until a shutdown, or until a fault that no restart mends.
@@ -137,18 +151,16 @@ impl ControlRegion {
 
     /// One life of the core, and of the tree above it.
     async fn live_once(&self) -> Result<Ending, SystemError> {
-        let Setup { env, settings, definitions, programs, .. } = &self.setup;
+        if let Some(standby) = self.presence.standby()
+            && let Some(ending) = self.live_with(standby).await?
+        {
+            return Ok(ending);
+        }
+        let Setup { env, settings, programs, .. } = &self.setup;
         let core = Core::recover(&self.folder, settings)?;
         let restart = core.begin_run().await.map_err(|error| SystemError::Failed(error.into()))?;
         let mut tree = Tree::new(env);
-        let hub = Hub::new(
-            core.store().clone(),
-            settings.clone(),
-            definitions.clone(),
-            programs.installed(),
-            self.presence.clone(),
-            tree.supervisor(),
-        );
+        let hub = self.hub_for(core.store(), &tree);
         tree::declare(&mut tree, &core, &hub, programs, &self.listeners);
         if restart == Restart::Emergency {
             hub.begin_probation(&self.setup.data).await.map_err(SystemError::Failed)?;
@@ -175,6 +187,17 @@ impl ControlRegion {
             ending = &mut tree => Ok(ending),
             () = life => Ok(tree.await),
         }
+    }
+
+    fn hub_for(&self, store: &Store, tree: &Tree) -> Arc<Hub> {
+        Hub::new(
+            store.clone(),
+            self.setup.settings.clone(),
+            self.setup.definitions.clone(),
+            self.setup.programs.installed(),
+            self.presence.clone(),
+            tree.supervisor(),
+        )
     }
 
     fn announce(&self, hub: &Arc<Hub>, restart: Restart) {

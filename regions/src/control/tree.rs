@@ -11,7 +11,7 @@ use downey_actors::terminal::{connect, http};
 use downey_actors::timers::Timers;
 use downey_actors::{Hub, groups};
 use downey_runtime::Core;
-use downey_runtime::supervision::Tree;
+use downey_runtime::supervision::{Child, Tree};
 
 use super::Listeners;
 use crate::{Programs, message_region};
@@ -23,17 +23,30 @@ pub(super) fn declare(
     programs: &Arc<Programs>,
     listeners: &Listeners,
 ) {
+    tree.core(groups::CORE, core.children());
+    for (group, children) in workers(hub, programs) {
+        tree.group(group, children);
+    }
+    declare_terminals(tree, hub, listeners);
+}
+
+/// The groups that only an active system runs.
+pub(super) fn workers(hub: &Arc<Hub>, programs: &Arc<Programs>) -> [(&'static str, Vec<Child>); 4] {
     let databases = hub.databases.values().map(|database| DatabaseActor::child(hub, database));
     let queues = hub.queues.values().map(|queue| QueueActor::child(hub, queue));
     let lterms = hub.lterms.all().map(|lterm| LtermActor::child(hub, lterm));
+    [
+        (groups::DATABASES, databases.collect()),
+        (groups::QUEUES, queues.chain([Scheduler::child(hub), Timers::child(hub)]).collect()),
+        (groups::LTERMS, lterms.collect()),
+        (groups::REGIONS, vec![message_region::roster(hub, programs)]),
+    ]
+}
+
+/// The groups that a system runs in any role.
+pub(super) fn declare_terminals(tree: &mut Tree, hub: &Arc<Hub>, listeners: &Listeners) {
     let connect = listeners.connect.iter().map(|listener| connect::child(hub, listener));
     let http = listeners.http.iter().map(|listener| http::child(hub, listener));
-
-    tree.core(groups::CORE, core.children());
-    tree.group(groups::DATABASES, databases.collect());
-    tree.group(groups::QUEUES, queues.chain([Scheduler::child(hub), Timers::child(hub)]).collect());
-    tree.group(groups::LTERMS, lterms.collect());
-    tree.group(groups::REGIONS, vec![message_region::roster(hub, programs)]);
     tree.group(groups::NETWORK, connect.chain(http).collect());
     tree.group(groups::CSL, vec![Console::child(hub)]);
 }

@@ -106,7 +106,16 @@ impl Core {
             let store = store.clone();
             async move { store.0.gate.run().await }
         });
-        vec![gate, log, spares, checkpoints]
+        match self.is_read_only() {
+            true => vec![gate],
+            false => vec![gate, log, spares, checkpoints],
+        }
+    }
+
+    /// Whether it only reads a pair's folder. The end of that log may yet be cut back, so it must
+    /// take no checkpoint.
+    fn is_read_only(&self) -> bool {
+        self.store.0.tables.read().read_only && !self.store.0.log.is_following()
     }
 
     /// Records that a run has begun, and says how the one before it ended.
@@ -123,9 +132,7 @@ impl Core {
 
     /// Records an orderly end, and takes a checkpoint so that the next start has nothing to redo.
     pub async fn end_run(&self) -> Result<(), UnitError> {
-        let mut unit = self.store.begin();
-        unit.delete(&running_key())?;
-        let _ = unit.commit()?;
+        self.store.note_orderly_end()?;
         self.store.checkpoint().await.map(drop).map_err(|_| UnitError::Halted)
     }
 
@@ -138,6 +145,9 @@ impl Core {
         let mut tree = std::pin::pin!(tree.run());
         let job = async {
             let value = job.await;
+            if self.is_read_only() {
+                return Ok(value);
+            }
             self.store.checkpoint().await.map(|_| value)
         };
         tokio::select! {
@@ -154,6 +164,15 @@ impl Core {
                 }
             }
         }
+    }
+}
+
+impl Store {
+    /// Records that this run ends in good order, so that the next begins as a warm start.
+    pub fn note_orderly_end(&self) -> Result<(), UnitError> {
+        let mut unit = self.begin();
+        unit.delete(&running_key())?;
+        unit.commit().map(drop)
     }
 }
 

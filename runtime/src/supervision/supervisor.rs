@@ -15,6 +15,7 @@ pub(super) type Path = (&'static str, String);
 
 pub(super) enum Event {
     Add(&'static str, Child),
+    Fill(&'static str, Vec<Child>, oneshot::Sender<()>),
     Remove(Path),
     Kill(Path),
     Exited { path: Path, instance: u64, outcome: Result<(), Fault> },
@@ -54,6 +55,14 @@ impl Supervisor {
     /// Starts `child` in `group`, unless one of its name is there.
     pub fn add(&self, group: &'static str, child: Child) {
         let _ = self.events.send(Event::Add(group, child));
+    }
+
+    /// Starts `children` in `group` as the tree starts a group: it waits until they are built, and
+    /// one that cannot be built ends the tree.
+    pub async fn fill(&self, group: &'static str, children: Vec<Child>) {
+        let (done, built) = oneshot::channel();
+        let _ = self.events.send(Event::Fill(group, children, done));
+        let _ = built.await;
     }
 
     /// Stops a child for good.

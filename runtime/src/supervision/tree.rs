@@ -117,7 +117,16 @@ impl Tree {
 
     async fn handle(&mut self, event: Event) -> ControlFlow<Ending> {
         match event {
-            Event::Add(group, child) => self.add(group, child),
+            Event::Add(group, child) => drop(self.add(group, child)),
+            Event::Fill(group, children, done) => {
+                let starting = children.into_iter().filter_map(|child| self.add(group, child));
+                for ready in starting.collect::<Vec<_>>() {
+                    if ready.await.is_err() {
+                        return Break(self.failure_to_start().await);
+                    }
+                }
+                let _ = done.send(());
+            }
             Event::Remove(path) => self.remove(&path).await,
             Event::Kill(path) => return self.failed(&path, Fault::new("it was killed")).await,
             Event::Exited { path, instance, outcome } => {
@@ -143,16 +152,17 @@ impl Tree {
         Some((index, self.groups[index].members.get_mut(name)?))
     }
 
-    fn add(&mut self, group: &'static str, child: Child) {
+    fn add(&mut self, group: &'static str, child: Child) -> Option<oneshot::Receiver<()>> {
         let index = self.groups.iter().position(|candidate| candidate.name == group);
         let index = index.expect("children are added to groups that were declared");
         let name = child.name.clone();
         if !self.groups[index].members.contains_key(&name) {
             self.groups[index].members.insert(name.clone(), Member { child, instance: None });
             if index < self.running {
-                drop(self.start(index, &name, Duration::ZERO));
+                return Some(self.start(index, &name, Duration::ZERO));
             }
         }
+        None
     }
 
     async fn remove(&mut self, path: &Path) {

@@ -105,7 +105,9 @@ impl Terminal {
             Refusal::NotActive if self.hub.presence.shutdown().is_some() => {
                 return Response::Status(Status::SHUTTING_DOWN);
             }
-            Refusal::NotActive => return Response::Status(Status::DATASTORE_STOPPED),
+            Refusal::NotActive | Refusal::ActiveElsewhere { .. } => {
+                return Response::Status(Status::DATASTORE_STOPPED);
+            }
             Refusal::Interrupted => return Response::Status(Status::WAIT_CANCELLED),
             Refusal::Unknown(name) => {
                 format!("DESTINATION CAN NOT BE FOUND OR CREATED, DEST={name}")

@@ -2,7 +2,7 @@
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, ResponseError};
-use downey_wire::http::Problem;
+use downey_wire::http::{ACTIVE_HEADER, Problem};
 
 use crate::Refusal;
 
@@ -13,11 +13,13 @@ pub(super) struct Failure {
     status: StatusCode,
     code: String,
     detail: String,
+    /// Where the active listens.
+    active: Option<Box<str>>,
 }
 
 impl Failure {
     pub fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
-        Self { status, code: code.into(), detail: detail.into() }
+        Self { status, code: code.into(), detail: detail.into(), active: None }
     }
 
     pub fn bad_request(detail: impl Into<String>) -> Self {
@@ -36,9 +38,14 @@ impl From<Refusal> for Failure {
             Refusal::QueueFull(_)
             | Refusal::Overloaded
             | Refusal::NotActive
+            | Refusal::ActiveElsewhere { .. }
             | Refusal::Interrupted => StatusCode::SERVICE_UNAVAILABLE,
         };
-        Self::new(status, refusal.code(), refusal.to_string())
+        let failure = Self::new(status, refusal.code(), refusal.to_string());
+        match refusal {
+            Refusal::ActiveElsewhere { http, .. } => Self { active: Some(http), ..failure },
+            _ => failure,
+        }
     }
 }
 
@@ -51,6 +58,9 @@ impl ResponseError for Failure {
         let mut response = HttpResponse::build(self.status);
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
             response.insert_header((header::RETRY_AFTER, "1"));
+        }
+        if let Some(active) = &self.active {
+            response.insert_header((ACTIVE_HEADER, &**active));
         }
         response.content_type(Problem::CONTENT_TYPE).json(Problem {
             title: self.status.canonical_reason().unwrap_or_default().into(),

@@ -172,7 +172,7 @@ fn name_in_path<T>(
 
 fn lterm<'h>(hub: &'h Hub, request: &HttpRequest) -> Result<&'h Lterm, Refusal> {
     if hub.presence.role() != Role::Active {
-        return Err(Refusal::NotActive);
+        return Err(hub.presence.not_active());
     }
     name_in_path(request, "name", |name| hub.lterms.get(name).map(|lterm| &**lterm))
 }

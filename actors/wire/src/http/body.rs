@@ -18,6 +18,24 @@ pub struct Status {
     /// Where the system listens.
     #[serde(default)]
     pub endpoints: Endpoints,
+    /// Where the active listens, if this system follows one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub active: Option<Endpoints>,
+    /// How far this system is behind the active, or its alternate behind it, while they are linked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lag: Option<Lag>,
+    /// How far this system's tracker is behind it, while they are linked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tracker_lag: Option<Lag>,
+}
+
+/// How far one system is behind another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lag {
+    /// The log records that it has not synced.
+    pub records: u64,
+    /// The age of the oldest of them.
+    pub milliseconds: u64,
 }
 
 /// What a system is doing.

@@ -8,7 +8,7 @@ mod client;
 mod codec;
 
 pub use body::{
-    CommandReply, CommandRequest, Endpoints, Problem, Role, Status, TransactionReply,
+    CommandReply, CommandRequest, Endpoints, Lag, Problem, Role, Status, TransactionReply,
     TransactionRequest,
 };
 pub use client::{Client, ClientError, Response};
@@ -20,5 +20,7 @@ pub const STATUS_PATH: &str = "/v1/status";
 pub const TRANSACTIONS_PATH: &str = "/v1/transactions";
 /// The route that takes a [`CommandRequest`] by `POST`.
 pub const COMMANDS_PATH: &str = "/v1/commands";
+/// The header in which a 503 gives the `HOST:PORT` of the active's HTTP listener, if it is known.
+pub const ACTIVE_HEADER: &str = "Downey-Active";
 /// The header that makes a transaction run once, however often it is sent.
 pub const IDEMPOTENCY_KEY: &str = "Idempotency-Key";

@@ -39,7 +39,7 @@ impl Pair<'_> {
     async fn carry_out(&self, order: Order) -> (Answer, Option<Ending>) {
         let (role, protected) = self.node.show(|view| (view.role, view.protected));
         let refusal = match (order, role) {
-            (Order::HandOver, Role::Active) if protected => {
+            (Order::HandOver, Role::Active) => {
                 return (self.hand_over().await, Some(Ending::Rebuild));
             }
             (Order::TakeOver, Role::Alternate) if protected => {
@@ -56,14 +56,11 @@ impl Pair<'_> {
                 self.leave(Goodbye::Stop).await;
                 return (Ok("The pair is shutting down.".into()), Some(Ending::Shutdown));
             }
-            (Order::HandToTracker, Role::Active) if self.tracker.linked.get().is_some() => {
-                return self.hand_to_tracker().await;
-            }
-            (Order::HandOver, Role::Active) | (Order::TakeOver, Role::Alternate) => {
-                "no alternate is in sync, so a takeover could lose work"
+            (Order::HandToTracker, Role::Active) => return self.hand_to_tracker().await,
+            (Order::TakeOver, Role::Alternate) => {
+                "this alternate is not in sync, so a takeover could lose work"
             }
             (Order::StopAlternate, Role::Active) => "no alternate is linked",
-            (Order::HandToTracker, Role::Active) => "no tracker is linked",
             (Order::Promote, _) => "this system is not a tracker",
             (Order::TakeOver, _) => "this system is not the alternate",
             _ => "this system is not the active",
