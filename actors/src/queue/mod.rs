@@ -15,7 +15,7 @@ use std::sync::atomic::AtomicU32;
 pub use actor::{QueueActor, ReleaseSuspended};
 use downey_config::Transaction;
 use downey_runtime::supervision::Handle;
-use downey_runtime::{Key, Order, Position, Store, StoredQueue, UnitError};
+use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -158,6 +158,14 @@ impl Queue {
 
     /// Takes the next message. It may block on the disk.
     pub async fn take(self: &Arc<Self>, store: &Store) -> Result<Option<Work>, UnitError> {
+        self.take_through(|| store.begin()).await
+    }
+
+    /// As [`Queue::take`], reading through the units that `begin` gives.
+    async fn take_through(
+        self: &Arc<Self>,
+        begin: impl Fn() -> Unit,
+    ) -> Result<Option<Work>, UnitError> {
         loop {
             let (from, grown_at) = {
                 let line = &mut *self.line.lock();
@@ -171,8 +179,7 @@ impl Queue {
             let (start, end) = (from.clone().unwrap_or_else(|| id.start()), id.end());
             // A large message is read twice, so a window of them must not be large as well.
             let wanted = WINDOW_KEYS.min(self.stored.depth() as usize + 1);
-            let found =
-                Box::pin(store.begin().range(&start, &end, Order::Ascending, wanted)).await?;
+            let found = Box::pin(begin().range(&start, &end, Order::Ascending, wanted)).await?;
             let mut line = self.line.lock();
             if line.unread_from == from {
                 if found.len() < wanted {

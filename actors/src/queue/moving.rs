@@ -60,7 +60,8 @@ impl Hub {
             Answer::Discarded(format!("DFS2766I {code} INPUT WAS DEQUEUED BY AN OPERATOR"));
         let (most, mut count) = (most.min(queue.waiting()), 0);
         while count < most
-            && let Some(mut work) = queue.take(&self.store).await?
+            && let Some(mut work) =
+                queue.take_through(|| self.store.begin_without_blocking()).await?
         {
             self.store.room().await;
             let discard = async |unit: &mut Unit| match work.open(unit).await? {

@@ -43,6 +43,7 @@ pub(super) struct SeatState {
     pub closing: bool,
     /// Counts the region's actors, so that one that was left behind cannot disturb the next.
     occupant: u64,
+    schedulings: u64,
 }
 
 impl Seat {
@@ -54,6 +55,17 @@ impl Seat {
     /// The code that it runs.
     pub fn running(&self) -> Option<Arc<Queue>> {
         self.state.lock().queue.clone()
+    }
+
+    /// The code that it runs, and a number that tells this scheduling from its others.
+    pub(crate) fn scheduling(&self) -> Option<(Arc<Queue>, u64)> {
+        let state = self.state.lock();
+        state.queue.clone().map(|queue| (queue, state.schedulings))
+    }
+
+    /// Whether its program has been dismissed.
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.leaving.load(Ordering::SeqCst)
     }
 
     /// Whether it has been told to stop, and is finishing its message.
@@ -76,6 +88,7 @@ impl Seat {
         if free {
             queue.region_joined();
             state.queue = Some(queue.clone());
+            state.schedulings += 1;
             self.leaving.store(false, Ordering::SeqCst);
             drop(state);
             self.wake.notify_one();

@@ -1,0 +1,153 @@
+//! Message regions.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::Hub;
+use crate::console::call::{Call, Outcome};
+use crate::console::mistake::Mistake;
+use crate::console::report::{Code, Report};
+use crate::console::words::{self, Word, fits};
+use crate::queue::Queue;
+use crate::scheduler::{MAX_REGIONS, Seat};
+use crate::switches::Stopped;
+
+const NAME_COLUMN: &str = "RegId";
+const STILL_STOPPING: &str = "still stopping; try again once /DIS A no longer shows it";
+
+pub fn display(call: &Call) -> Outcome {
+    let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    report.line("REGID JOBNAME   TYPE  TRAN/STEP PROGRAM  STATUS           CLASS");
+    let seats = hub.seats.all();
+    for seat in &seats {
+        let running = seat.running();
+        let status = match &running {
+            Some(queue) if seat.is_leaving() && uses_stopped_database(hub, queue) => "ACTIVE-DBCMD",
+            _ if seat.is_closing() => "TERMINATING",
+            Some(_) => "ACTIVE",
+            None => "WAITING",
+        };
+        let definition = running.as_ref().map(|queue| &queue.definition);
+        let code = definition.map_or("", |definition| definition.code.as_str());
+        let program = definition.map_or("", |definition| definition.program.as_str());
+        let (id, job, classes) = (seat.id, format!("MPP{:03}", seat.id), seat.classes());
+        let listed: Vec<_> = classes.iter().map(|class| format!("{class:3}")).collect();
+        let listed = if classes.is_empty() { "ALL".into() } else { listed.join(",") };
+        let fields = vec![
+            ("JobName", job.as_str().into()),
+            ("Type", "TP".into()),
+            ("Trancode", code.into()),
+            ("PgmName", program.into()),
+            ("LclStat", status.into()),
+            ("Classes", classes.into()),
+        ];
+        report.add(id, fields);
+        report.line(format!("{id:5} {job:9} TP    {code:9} {program:8} {status:16} {listed}"));
+    }
+    if seats.is_empty() {
+        report.line("      MSGRGN    TP    NONE");
+    }
+    report.line("      BATCHREG  BMP   NONE");
+    report.finish()
+}
+
+fn uses_stopped_database(hub: &Hub, queue: &Queue) -> bool {
+    hub.databases.iter().any(|(name, database)| {
+        database.switches.get().intersects(Stopped::ACCESS | Stopped::UPDATES)
+            && queue.program.uses(*name)
+    })
+}
+
+/// The regions that `numbers` stand for. A range need not be full, but it must not be empty.
+fn select(hub: &Hub, numbers: &[Word], report: &mut Report<'_>) -> Vec<Arc<Seat>> {
+    let (seats, mut selected) = (hub.seats.all(), BTreeMap::new());
+    for word in numbers {
+        let Some(range) = words::regions(&word.text) else { continue };
+        let mut found = seats.iter().filter(|seat| range.contains(&seat.id)).peekable();
+        match (found.peek(), range.len()) {
+            (None, 1) => report.fail(range.start(), Code::NotFound, "not started"),
+            (None, _) => report.fail(&word.text, Code::NotFound, "none is started"),
+            (Some(_), _) => selected.extend(found.map(|seat| (seat.id, seat.clone()))),
+        }
+    }
+    selected.into_values().collect()
+}
+
+pub async fn start(call: &Call) -> Outcome {
+    if let Some(all) = call.names().iter().find(|word| word.is("ALL")) {
+        return Err(Mistake::new(all, "Say which regions to start, such as 1-8.").into());
+    }
+    let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    let seats: BTreeMap<_, _> = hub.seats.all().into_iter().map(|seat| (seat.id, seat)).collect();
+    let ranges = call.names().iter().filter_map(|word| words::regions(&word.text));
+    let mut ids: BTreeSet<u16> = ranges.flatten().collect();
+    if ids.is_empty() {
+        match (1..=MAX_REGIONS).find(|id| !seats.contains_key(id)) {
+            Some(id) => drop(ids.insert(id)),
+            None => report.fail(MAX_REGIONS + 1, Code::WrongState, "every number is in use"),
+        }
+    }
+    let classes = call.has("CLASS").then(|| call.classes("CLASS"));
+    for id in ids {
+        match seats.get(&id) {
+            Some(seat) if seat.is_closing() => report.fail(id, Code::WrongState, STILL_STOPPING),
+            Some(_) if classes.is_some() => {
+                report.fail(id, Code::WrongState, "started already; /ASSIGN changes its classes");
+            }
+            Some(_) => report.add(id, Vec::new()),
+            None => {
+                tokio::task::consume_budget().await;
+                hub.start_region(id, classes.clone()).await?;
+                report.add(id, Vec::new());
+                report.note(format!("Region {id} is started."));
+            }
+        }
+    }
+    report.finish()
+}
+
+pub async fn stop(call: &Call) -> Outcome {
+    let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    for seat in select(hub, call.names(), &mut report) {
+        tokio::task::consume_budget().await;
+        hub.stop_region(seat.id).await?;
+        report.add(seat.id, Vec::new());
+    }
+    if hub.seats.all().iter().all(|seat| seat.is_closing()) {
+        report.note("No region is left, so all input waits. /START REGION starts one.");
+    }
+    report.finish()
+}
+
+pub async fn dismiss(call: &Call) -> Outcome {
+    let (codes, mut report) = (call.values("TRAN"), Report::new(call, NAME_COLUMN));
+    for seat in select(&call.hub, call.names(), &mut report) {
+        let named =
+            |code: &str| codes.is_empty() || codes.iter().any(|word| fits(&word.text, code));
+        match seat.running().map(|queue| queue.definition.code) {
+            Some(code) if named(code.as_str()) => {
+                seat.dismiss();
+                report.add(seat.id, vec![("Trancode", code.as_str().into())]);
+                report.note(format!("DFS0569I PSTOP COMPLETE FOR {code} IN REGION {}", seat.id));
+            }
+            Some(code) => report.fail(seat.id, Code::WrongState, format!("it runs {code}")),
+            None => report.fail(seat.id, Code::WrongState, "it runs no program"),
+        }
+    }
+    report.finish()
+}
+
+pub async fn assign(call: &Call) -> Outcome {
+    let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    report.names_resources_of("REGION");
+    for seat in select(hub, call.values("REGION"), &mut report) {
+        tokio::task::consume_budget().await;
+        if seat.is_closing() {
+            report.fail(seat.id, Code::WrongState, STILL_STOPPING);
+        } else {
+            hub.start_region(seat.id, Some(call.classes("CLASS"))).await?;
+            report.add(seat.id, Vec::new());
+        }
+    }
+    report.finish()
+}

@@ -1,0 +1,299 @@
+//! Every command: its syntax, its action, who takes it, and what the manual says of it.
+
+use super::actions::{
+    Change, databases, dead_letters, lterms, programs, regions, system, transactions,
+};
+use super::grammar::Kind::{
+    Class, Count, Generic, MessageId, Name, Regions, Topic, Word, WordOrAll,
+};
+use super::grammar::Takes::{Any, Clauses, Nothing, One, Pair, Several};
+use super::grammar::{Clause, Command};
+use super::help;
+use crate::shutdown::Shutdown;
+
+/// The commands, under the headings of `HELP` and of the manual.
+pub(super) static SECTIONS: &[(&str, &[Command])] = &[
+    ("Transactions", TRANSACTIONS),
+    ("Dead letters", DEAD_LETTERS),
+    ("Programs and classes", PROGRAMS),
+    ("Regions", REGIONS),
+    ("Databases", DATABASES),
+    ("Terminals", TERMINALS),
+    ("The system", SYSTEM),
+];
+
+pub(super) fn commands() -> impl Iterator<Item = &'static Command> {
+    SECTIONS.iter().flat_map(|(_, commands)| *commands)
+}
+
+const NAME: Clause = Clause::required("NAME", Several(Generic));
+const NAME_OR_ALL: Clause = Clause::optional("NAME", Several(Generic));
+const OF_CLASS: Clause = Clause::optional("CLASS", Several(Class));
+const SET_LOCK: Clause =
+    Clause::optional("SET", Clauses(&[Clause::required("LOCK", One(Word(&["ON", "OFF"])))]));
+const ALL_ROWS: Clause = Clause::optional("OPTION", One(Word(&["ALLRSP"])));
+const NOFEOV: Clause = Clause::inert("NOFEOV", "this command never switches the log");
+
+const TRANSACTIONS: &[Command] = &[
+    Command::shows("/DISPLAY TRAN", transactions::display)
+        .taking(Any(Generic))
+        .about("Shows codes, with their queues and states.")
+        .example("/DIS TRAN DEB*"),
+    Command::shows("/DISPLAY QUEUE", transactions::display_queues)
+        .with(&[Clause::optional("TRAN", Any(Generic))])
+        .about("Shows the codes that have messages waiting.")
+        .example("/DIS Q TRAN"),
+    Command::shows("QUERY TRAN", transactions::query)
+        .with(&[
+            NAME_OR_ALL,
+            OF_CLASS,
+            Clause::optional("QCNT", Pair(Word(transactions::COMPARISONS), Count)),
+            Clause::optional("STATUS", Several(Word(&transactions::STATUS_WORDS))),
+            Clause::optional("SHOW", Several(WordOrAll(&transactions::SHOW_WORDS))),
+        ])
+        .about("Lists codes. CLASS, QCNT and STATUS filter them.")
+        .example("QRY TRAN QCNT(GT,0) SHOW(ALL)"),
+    Command::changes("/START TRAN", |call| Box::pin(transactions::change(call, transactions::START)))
+        .taking(Several(Generic))
+        .about("Lets a code take input and run. It releases suspended messages and clears USTOP.")
+        .example("/STA TRAN DEBCRED"),
+    Command::changes("/STOP TRAN", |call| Box::pin(transactions::change(call, transactions::STOP)))
+        .taking(Several(Generic))
+        .about("Refuses input and stops scheduling. The queue is kept.")
+        .example("/STO TRAN DEBCRED"),
+    Command::changes("/PSTOP TRAN", |call| Box::pin(transactions::change(call, transactions::PSTOP)))
+        .taking(Several(Generic))
+        .about("Queues input, but stops scheduling.")
+        .example("/PST TRAN ALL"),
+    Command::changes("/PURGE TRAN", |call| Box::pin(transactions::change(call, transactions::PURGE)))
+        .taking(Several(Generic))
+        .about("Refuses input, and lets the queue drain.")
+        .example("/PUR TRAN DEBCRED"),
+    Command::changes("/LOCK TRAN", |call| Box::pin(transactions::change(call, Change::LOCK)))
+        .taking(Several(Generic))
+        .about("Stops scheduling until /UNLOCK. /START does not undo it.")
+        .example("/LOC TRAN AUDIT"),
+    Command::changes("/UNLOCK TRAN", |call| Box::pin(transactions::change(call, Change::UNLOCK)))
+        .taking(Several(Generic))
+        .about("Undoes /LOCK.")
+        .example("/UNL TRAN AUDIT"),
+    Command::changes("UPDATE TRAN", |call| Box::pin(transactions::update(call)))
+        .with(&[
+            NAME,
+            OF_CLASS,
+            Clause::optional("START", Several(Word(&["Q", "SCHD", "SUSPEND"]))),
+            Clause::optional("STOP", Several(Word(&["Q", "SCHD"]))),
+            SET_LOCK,
+            ALL_ROWS,
+        ])
+        .about("Starts or stops input (Q) and scheduling (SCHD). START(SUSPEND) releases suspended messages.")
+        .example("UPD TRAN NAME(DEBCRED) START(Q) STOP(SCHD)"),
+    Command::changes("/DEQUEUE TRAN", |call| Box::pin(transactions::dequeue(call)))
+        .taking(One(Name))
+        .with(&[Clause::required("PURGE|PURGE1", Nothing)])
+        .about("Discards all waiting messages, or the first. The code must be stopped with /STOP.")
+        .example("/DEQ TRAN DEBCRED PURGE1"),
+    Command::changes("/DEQUEUE SUSPEND", |call| Box::pin(transactions::release_all(call)))
+        .about("Returns every suspended message to its queue."),
+];
+
+const DEAD_LETTERS: &[Command] = &[
+    Command::reads("QUERY DEADLETTER", |call| Box::pin(dead_letters::query(call)))
+        .with(&[
+            NAME_OR_ALL,
+            Clause::optional("AFTER", Pair(Name, MessageId)),
+            Clause::optional("SHOW", One(Word(&["ALL"]))),
+        ])
+        .about(
+            "Lists messages that abended, with their input and the reason. SHOW(ALL) adds the \
+             backtrace. AFTER gives the page after a row.",
+        )
+        .example("QRY DEADLETTER NAME(DEBCRED) SHOW(ALL)"),
+    Command::changes("UPDATE DEADLETTER", |call| Box::pin(dead_letters::update(call)))
+        .with(&[
+            NAME,
+            Clause::optional("ID", Several(MessageId)),
+            Clause::required("OPTION", One(Word(&["REQUEUE", "DROP"]))),
+        ])
+        .about(
+            "Runs dead letters again, or discards them. Without ID it takes all that a code has.",
+        )
+        .example("UPD DEADLETTER NAME(DEBCRED) ID(17.0) OPTION(REQUEUE)"),
+];
+
+const PROGRAMS: &[Command] = &[
+    Command::shows("/DISPLAY PGM", programs::display)
+        .taking(Any(Generic))
+        .about("Shows programs, with their codes and states.")
+        .example("/DIS PGM ALL"),
+    Command::shows("QUERY PGM", programs::query)
+        .with(&[
+            NAME_OR_ALL,
+            Clause::optional("STATUS", Several(Word(&programs::STATUS_WORDS))),
+            Clause::optional("SHOW", Several(WordOrAll(&programs::SHOW_WORDS))),
+        ])
+        .about("Lists programs. NOTINIT marks one whose code is not in this binary.")
+        .example("QRY PGM STATUS(NOTINIT)"),
+    Command::changes("/START PGM", |call| Box::pin(programs::change(call, Change::SCHEDULE)))
+        .taking(Several(Generic))
+        .about("Lets a program be scheduled.")
+        .example("/STA PGM DEBCRED"),
+    Command::changes("/STOP PGM", |call| Box::pin(programs::change(call, Change::HOLD)))
+        .taking(Several(Generic))
+        .about("Stops scheduling a program. Its input still queues.")
+        .example("/STO PGM DEBCRED"),
+    Command::changes("/LOCK PGM", |call| Box::pin(programs::change(call, Change::LOCK)))
+        .taking(Several(Generic))
+        .about("Stops scheduling a program until /UNLOCK.")
+        .example("/LOC PGM AUDIT"),
+    Command::changes("/UNLOCK PGM", |call| Box::pin(programs::change(call, Change::UNLOCK)))
+        .taking(Several(Generic))
+        .about("Undoes /LOCK.")
+        .example("/UNL PGM AUDIT"),
+    Command::changes("UPDATE PGM", |call| Box::pin(programs::update(call)))
+        .with(&[NAME, Clause::optional("START|STOP", One(Word(&["SCHD"]))), SET_LOCK, ALL_ROWS])
+        .about("Starts, stops, locks or unlocks programs.")
+        .example("UPD PGM NAME(DEBCRED) STOP(SCHD)"),
+    Command::changes("/START CLASS", |call| {
+        Box::pin(programs::change_class(call, Change::SCHEDULE))
+    })
+    .taking(Several(Class))
+    .about("Lets the codes of a class be scheduled.")
+    .example("/STA CLASS 1"),
+    Command::changes("/STOP CLASS", |call| Box::pin(programs::change_class(call, Change::HOLD)))
+        .taking(Several(Class))
+        .about("Stops scheduling the codes of a class. Their input still queues.")
+        .example("/STO CLASS 1"),
+];
+
+const REGIONS: &[Command] = &[
+    Command::shows("/DISPLAY ACTIVE", regions::display)
+        .with(&[Clause::optional("REGION", Nothing)])
+        .about("Shows the regions, and what each runs.")
+        .example("/DIS A"),
+    Command::changes("/START REGION", |call| Box::pin(regions::start(call)))
+        .taking(Any(Regions))
+        .with(&[OF_CLASS])
+        .about("Starts message regions. With no number it starts one, under the lowest that is free.")
+        .example("/STA REG 9 CLASS 2 1"),
+    Command::changes("/STOP REGION", |call| Box::pin(regions::stop(call)))
+        .taking(Several(Regions))
+        .about("Ends regions, each after the message that it has.")
+        .example("/STO REG 5-8"),
+    Command::changes("/PSTOP REGION", |call| Box::pin(regions::dismiss(call)))
+        .taking(Several(Regions))
+        .with(&[Clause::optional("TRAN", Several(Generic))])
+        .about("Ends a region's program after its message, also one that waits for input. The region stays.")
+        .example("/PST REG 1 TRAN DEBCRED"),
+    Command::changes("/ASSIGN CLASS", |call| Box::pin(regions::assign(call)))
+        .taking(Several(Class))
+        .with(&[Clause::required("REGION", Several(Regions))])
+        .about("Replaces the classes that regions serve. The first class is served first.")
+        .example("/ASS CLASS 2 1 TO REGION 3"),
+];
+
+const DATABASES: &[Command] = &[
+    Command::shows("/DISPLAY DB", databases::display)
+        .taking(Any(Generic))
+        .about("Shows databases and their states.")
+        .example("/DIS DB ALL"),
+    Command::shows("QUERY DB", databases::query)
+        .with(&[
+            NAME_OR_ALL,
+            Clause::optional("STATUS", Several(Word(&databases::STATUS_WORDS))),
+            Clause::optional("SHOW", Several(WordOrAll(&databases::SHOW_WORDS))),
+        ])
+        .about("Lists databases.")
+        .example("QRY DB NAME(ACCTDB) SHOW(ALL)"),
+    Command::changes("/START DB", |call| Box::pin(databases::change(call, databases::START)))
+        .taking(Several(Generic))
+        .about("Undoes /STOP, /DBDUMP and /DBRECOVERY. It releases the messages that they held up.")
+        .example("/STA DB ACCTDB"),
+    Command::changes("/STOP DB", |call| Box::pin(databases::change(call, Change::HOLD)))
+        .taking(Several(Generic))
+        .about("Bars programs that are scheduled from now on. Messages that need it are suspended.")
+        .example("/STO DB ACCTDB"),
+    Command::changes("/DBDUMP DB", |call| Box::pin(databases::change(call, databases::DUMP)))
+        .taking(Several(Generic))
+        .with(&[NOFEOV])
+        .about(
+            "Stops updates and allows reads. DFS0488I says when its earlier users have finished.",
+        )
+        .example("/DBD DB ACCTDB"),
+    Command::changes("/DBRECOVERY DB", |call| Box::pin(databases::change(call, databases::CLOSE)))
+        .taking(Several(Generic))
+        .with(&[NOFEOV])
+        .about("Stops all access. DFS0488I says when its users have finished.")
+        .example("/DBR DB ACCTDB"),
+    Command::changes("/LOCK DB", |call| Box::pin(databases::change(call, Change::LOCK)))
+        .taking(Several(Generic))
+        .about("Bars programs until /UNLOCK.")
+        .example("/LOC DB ACCTDB"),
+    Command::changes("/UNLOCK DB", |call| Box::pin(databases::change(call, Change::UNLOCK)))
+        .taking(Several(Generic))
+        .about("Undoes /LOCK.")
+        .example("/UNL DB ACCTDB"),
+    Command::changes("UPDATE DB", |call| Box::pin(databases::update(call)))
+        .with(&[
+            NAME,
+            Clause::optional("START", One(Word(&["ACCESS"]))),
+            Clause::optional("STOP", Several(Word(&["ACCESS", "UPDATES", "SCHD"]))),
+            SET_LOCK,
+            ALL_ROWS,
+        ])
+        .about(
+            "Starts, stops, locks or unlocks databases. STOP(ACCESS) is /DBRECOVERY, \
+             STOP(UPDATES) is /DBDUMP and STOP(SCHD) is /STOP.",
+        )
+        .example("UPD DB NAME(ACCTDB) STOP(UPDATES)"),
+];
+
+const TERMINALS: &[Command] = &[
+    Command::shows("/DISPLAY LTERM", lterms::display)
+        .taking(Any(Generic))
+        .about("Shows how much output waits for each logical terminal.")
+        .example("/DIS LTERM MASTER"),
+    Command::changes("/BROADCAST LTERM", |call| Box::pin(lterms::broadcast(call)))
+        .taking(Several(Generic))
+        .with_text()
+        .about("Queues a text for logical terminals.")
+        .example("/BRO LTERM ALL. Back at noon"),
+];
+
+const SYSTEM: &[Command] = &[
+    Command::shows("/DISPLAY STATUS", system::display_status)
+        .with(&[Clause::optional("TRAN|PGM|CLASS|DB", Nothing)])
+        .about("Shows whatever is stopped, locked, suspended or missing.")
+        .example("/DIS STATUS"),
+    Command::shows("QUERY ACTOR", system::query_actors)
+        .with(&[Clause::optional("GROUP", Several(Topic))])
+        .about("Lists the tree of actors, and how often each has restarted.")
+        .example("QRY ACTOR GROUP(QUEUES)"),
+    Command::changes("/CHECKPOINT", |call| Box::pin(system::checkpoint(call)))
+        .with(&[Clause::inert("SNAPQ|STATISTICS", "every checkpoint is whole, queues included")])
+        .out_of_turn()
+        .about("Takes a checkpoint, which shortens the next restart.")
+        .example("/CHE"),
+    Command::changes("/CHECKPOINT FREEZE", |call| {
+        Box::pin(system::shut_down(call, Shutdown::Freeze))
+    })
+    .out_of_turn()
+    .about("Shuts down once programs have finished their messages. The queues are kept.")
+    .example("/CHE FREEZE"),
+    Command::changes("/CHECKPOINT DUMPQ", |call| {
+        Box::pin(system::shut_down(call, Shutdown::Freeze))
+    })
+    .out_of_turn()
+    .about("The same as FREEZE, since the queues are always on disk.")
+    .example("/CHE DUMPQ"),
+    Command::changes("/CHECKPOINT PURGE", |call| {
+        Box::pin(system::shut_down(call, Shutdown::Purge))
+    })
+    .out_of_turn()
+    .about("Shuts down once every message that can run has run. FREEZE cuts it short.")
+    .example("/CHE PURGE"),
+    Command::shows("HELP", help::help)
+        .taking(Any(Topic))
+        .about("Lists the commands, or explains those with a verb or keyword.")
+        .example("HELP /STOP TRAN"),
+];

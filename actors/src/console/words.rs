@@ -1,0 +1,150 @@
+//! Cuts a command into words, each of which knows its place, and reads the sorts of value.
+
+use std::ops::{Range, RangeInclusive};
+
+use downey_config::Name;
+
+use super::grammar::Kind;
+use crate::abend::MessageId;
+use crate::scheduler::MAX_REGIONS;
+
+const MAX_CLASS: u16 = 999;
+const MAX_GENERIC_BYTES: usize = 16;
+
+/// A word or a punctuation mark.
+#[derive(Debug, Clone)]
+pub(crate) struct Word {
+    /// In upper case. It is empty for the end of the command.
+    pub text: String,
+    /// Its bytes in the command.
+    pub at: Range<usize>,
+}
+
+impl Word {
+    pub fn is(&self, text: &str) -> bool {
+        self.text == text
+    }
+
+    pub(super) fn is_end(&self) -> bool {
+        self.text.is_empty()
+    }
+}
+
+/// The words of `text`, and then its end. Commas separate words, as blanks do.
+pub(super) fn split(text: &str) -> Vec<Word> {
+    let separates = |c: char| c.is_whitespace() || matches!(c, ',' | '\u{feff}');
+    let stands_alone = |c: char| matches!(c, '(' | ')' | '=');
+    let (mut words, mut end) = (Vec::new(), 0);
+    while let Some(skipped) = text[end..].find(|c| !separates(c)) {
+        let start = end + skipped;
+        let length = text[start..].find(|c| separates(c) || stands_alone(c));
+        end = length.map_or(text.len(), |length| start + length.max(1));
+        words.push(Word { text: text[start..end].to_ascii_uppercase(), at: start..end });
+    }
+    words.push(Word { text: String::new(), at: end..end });
+    words
+}
+
+fn number_up_to(text: &str, most: u16) -> Option<u16> {
+    text.parse().ok().filter(|number| (1..=most).contains(number))
+}
+
+/// The regions that `3`, `3-5` or `ALL` stands for.
+pub(super) fn regions(text: &str) -> Option<RangeInclusive<u16>> {
+    if text == "ALL" {
+        return Some(1..=MAX_REGIONS);
+    }
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = number_up_to(first, MAX_REGIONS)?..=number_up_to(last, MAX_REGIONS)?;
+    (!range.is_empty()).then_some(range)
+}
+
+/// Whether `name` fits a generic name, in which `*` is any run of characters and `%` is one.
+pub(super) fn fits(generic: &str, name: &str) -> bool {
+    // Bit n says that the generic name so far can stand for the first n characters.
+    let reached = generic.bytes().fold(1_u32, |reached, wanted| match wanted {
+        b'*' => reached | reached.wrapping_neg(),
+        b'%' => reached << 1,
+        _ => {
+            let places = name.bytes().enumerate().filter(|&(_, byte)| byte == wanted);
+            (reached & places.map(|(place, _)| 1 << place).sum::<u32>()) << 1
+        }
+    });
+    reached >> name.len() & 1 == 1
+}
+
+impl Kind {
+    pub(super) fn accepts(self, text: &str) -> bool {
+        match self {
+            Self::Name => text.parse::<Name>().is_ok_and(|name| name.as_str() == text),
+            Self::Generic => {
+                let allowed = |c: char| c.is_ascii_alphanumeric() || "@#$*%".contains(c);
+                (1..=MAX_GENERIC_BYTES).contains(&text.len())
+                    && text.chars().all(allowed)
+                    && text.chars().filter(|&c| c != '*').count() <= 8
+            }
+            Self::Class => text == "ALL" || number_up_to(text, MAX_CLASS).is_some(),
+            Self::Regions => regions(text).is_some(),
+            Self::Count => text.parse::<u64>().is_ok(),
+            Self::MessageId => text.parse::<MessageId>().is_ok(),
+            Self::Word(words) => words.contains(&text),
+            Self::WordOrAll(words) => text == "ALL" || words.contains(&text),
+            Self::Topic => !text.is_empty(),
+        }
+    }
+
+    /// The fixed words that it takes.
+    pub(super) fn choices(self) -> Vec<&'static str> {
+        match self {
+            Self::Word(words) => words.to_vec(),
+            Self::WordOrAll(words) => [&["ALL"], words].concat(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Finishes the sentence "Expected ...".
+    pub(super) fn expectation(self) -> String {
+        match self {
+            Self::Name => "one name, of one to eight of A-Z, 0-9, @, # and $".into(),
+            Self::Generic => {
+                "a name of one to eight of A-Z, 0-9, @, # and $, or a generic name with * or %"
+                    .into()
+            }
+            Self::Class => format!("a class from 1 to {MAX_CLASS}, or ALL"),
+            Self::Regions => {
+                format!("a region number from 1 to {MAX_REGIONS}, a range such as 2-4, or ALL")
+            }
+            Self::Count => "a whole number".into(),
+            Self::MessageId => "an id such as 17.0, as QRY DEADLETTER shows it".into(),
+            Self::Word(_) | Self::WordOrAll(_) => alternatives(&self.choices()),
+            Self::Topic => "a word".into(),
+        }
+    }
+}
+
+/// As in "A, B or C".
+pub(super) fn alternatives(words: &[&str]) -> String {
+    match words {
+        [] => String::new(),
+        [only] => (*only).into(),
+        [others @ .., last] => format!("{} or {last}", others.join(", ")),
+    }
+}
+
+/// The candidate that `word` is most likely a slip for.
+pub(super) fn nearest<'c>(
+    word: &str,
+    candidates: impl Iterator<Item = &'c str>,
+) -> Option<&'c str> {
+    if word.len() > 2 * MAX_GENERIC_BYTES {
+        return None;
+    }
+    let tolerated = (word.len() / 3).max(1);
+    let distance = |candidate: &str| match candidate.starts_with(word) && word.len() > 2 {
+        true => 1,
+        false => strsim::osa_distance(word, candidate),
+    };
+    let distances = candidates.map(|candidate| (distance(candidate), candidate));
+    let near = distances.filter(|&(distance, _)| distance <= tolerated && distance < word.len());
+    near.min_by_key(|&(distance, _)| distance).map(|(_, candidate)| candidate)
+}
