@@ -1,0 +1,5 @@
+//! Tests of the whole tree.
+
+mod faults;
+mod fixture;
+mod transactions;
