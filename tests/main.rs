@@ -1,3 +1,5 @@
 //! Tests of the whole product.
 
 mod api;
+mod harness;
+mod serving;

@@ -1,6 +1,6 @@
 //! How a command fails.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
 
@@ -29,6 +29,12 @@ impl Failure {
         if let Some(message) = &self.0 {
             output::note(format_args!("error: {message}"));
         }
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.as_deref().unwrap_or_default())
     }
 }
 

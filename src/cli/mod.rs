@@ -3,6 +3,7 @@
 mod commands;
 mod failure;
 mod folder;
+mod lines;
 mod output;
 mod process;
 mod product;

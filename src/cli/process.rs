@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use downey_runtime::env::Thread;
-use indicatif::ProgressBar;
+use indicatif::{ProgressBar, ProgressFinish};
 use rustix::process::{Resource, Signal, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -51,7 +51,8 @@ pub fn raise_open_file_limit() {
 
 /// Shows that work is under way, if standard error is a terminal, until it is dropped.
 pub fn spinner(message: String) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message);
+    let spinner =
+        ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
     spinner.enable_steady_tick(Duration::from_millis(100));
     spinner
 }

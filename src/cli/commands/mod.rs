@@ -2,6 +2,9 @@
 
 mod check;
 mod cmd;
+mod console;
+mod demo;
+mod dli;
 mod init;
 mod load;
 mod send;
@@ -11,6 +14,8 @@ use super::{Outcome, Product};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Start the bank sample in a scratch folder, drive it, and audit its books
+    Demo(demo::Demo),
     /// Write a system folder, empty or with a sample and its data
     Init(init::Init),
     /// Read definition source, and report every problem in it
@@ -21,6 +26,10 @@ pub enum Command {
     Send(send::Send),
     /// Enter an operator command
     Cmd(cmd::Cmd),
+    /// Enter operator commands from standard input, one on each line
+    Console(console::Console),
+    /// Make DL/I calls from standard input, as JSON lines, on a system that is not running
+    Dli(dli::Dli),
     /// Drive a system with checked transactions, and report rate and latency
     Load(downey_perf::LoadArgs),
 }
@@ -28,11 +37,14 @@ pub enum Command {
 impl Command {
     pub fn run(self, product: &Product) -> Outcome {
         match self {
+            Self::Demo(demo) => demo.run(product),
             Self::Init(init) => init.run(product),
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
             Self::Send(send) => send.run(),
             Self::Cmd(cmd) => cmd.run(),
+            Self::Console(console) => console.run(),
+            Self::Dli(dli) => dli.run(product),
             Self::Load(args) => load::run(&args),
         }
     }
