@@ -2,6 +2,7 @@
 //! that each is a supervised actor and a simulation can make them too.
 
 mod failure;
+mod impatient;
 mod request;
 mod routes;
 
@@ -17,6 +18,7 @@ use downey_runtime::env::Listener;
 use downey_runtime::supervision::{Child, Fault, Place};
 use futures_util::FutureExt;
 use futures_util::future::Either;
+use impatient::Impatient;
 
 use crate::Hub;
 
@@ -51,6 +53,7 @@ async fn listen(hub: Arc<Hub>, listener: Arc<dyn Listener>) -> Result<(), Fault>
     let service =
         service.new_service(()).await.map_err(|()| Fault::new("the routes cannot be built"))?;
     let service = Rc::new(service);
-    let terminal = |stream, peer| service.call((stream, Some(peer))).map(drop);
+    let terminal =
+        |stream, peer| service.call((Impatient::new(stream, timeout), Some(peer))).map(drop);
     super::accept(&hub, &*listener, "http", terminal).await
 }
