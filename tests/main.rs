@@ -1,5 +1,9 @@
 //! Tests of the whole product.
 
 mod api;
+mod cli;
+mod durability;
 mod harness;
+mod listeners;
+mod manual;
 mod serving;

@@ -125,3 +125,31 @@ fn the_samples_stay_out_of_a_system_that_only_shares_their_names() {
     extended.write("defs/more", " APPLCTN GPSB=HELLO\n TRANSACT CODE=HELLO\n");
     assert_eq!(extended.serve(&[]).transact("BALANCE 1"), "OK 0");
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_second_signal_ends_a_process_that_is_stuck() {
+    use rustix::fs::{CWD, Mode, mkfifoat};
+
+    let folder = Folder::empty();
+    let settings = folder.join("downey.toml");
+    mkfifoat(CWD, &settings, Mode::RWXU).unwrap();
+    let mut stuck = crate::harness::Process::spawn(&mut folder.command("serve", &["--free-ports"]));
+    // This returns once the server has begun to read, and then keeps it waiting.
+    let _writer = std::fs::File::create(settings).unwrap();
+    stuck.signal(Signal::TERM);
+    stuck.signal(Signal::INT);
+    stuck.wait().fails_with("a second signal");
+}
+
+#[test]
+fn a_low_limit_on_open_files_is_raised() {
+    let folder = Folder::with_defs(&[]);
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", r#"ulimit -S -n 64 && exec "$0" serve "$1" --free-ports"#]);
+    shell.args([env!("CARGO_BIN_EXE_downey"), folder.path()]);
+    let server =
+        Server::start(shell.env("DOWNEY_LIMITS_CLIENT_TIMEOUT", "1h"), &folder.join("data"));
+    let _idle: Vec<_> = (0..100).map(|_| server.open("http")).collect();
+    assert_eq!(server.get("/v1/status").status, 200);
+}

@@ -61,9 +61,10 @@ pub fn create(folder: &Folder, sample: Option<(&Sample, u32)>, stop: &StopReques
 
     let is_new = !folder.path.exists();
     fs::create_dir_all(&folder.path).map_err(Failure::writing(&folder.path))?;
+    let found_empty: Vec<_> = entries.iter().filter(|entry| entry.exists()).collect();
     let mark = set_mark(folder, &entries)?;
     let made = fill(folder, &given, &settings, sample, stop);
-    if made.is_ok() || entries.iter().all(|entry| remove(entry)) {
+    if made.is_ok() || entries.iter().all(|entry| take_back(entry, found_empty.contains(&entry))) {
         fs::remove_file(&mark)
             .and_then(|()| sync(&folder.path))
             .map_err(Failure::writing(&mark))?;
@@ -133,9 +134,14 @@ fn is_taken(path: &Path) -> bool {
     }
 }
 
-/// Says whether it is gone.
-fn remove(path: &Path) -> bool {
-    let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+/// Says whether all that was written is gone. A folder that was found empty may be a link or a
+/// mount point, and stays.
+fn take_back(path: &Path, was_found_empty: bool) -> bool {
+    let remove = |path: &Path| drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)));
+    match fs::read_dir(path) {
+        Ok(entries) if was_found_empty => entries.flatten().for_each(|entry| remove(&entry.path())),
+        _ => remove(path),
+    }
     !is_taken(path)
 }
 
