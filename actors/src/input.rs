@@ -105,7 +105,10 @@ impl Hub {
             Ok(exchange) => exchange,
             Err(refusal) => return self.once_safe(Err(refusal)).await,
         };
-        let obstacle = self.obstacle(exchange.message.destination);
+        let obstacle = self.obstacle(exchange.message.destination).or_else(|| {
+            let Route::Lterm(lterm) = exchange.message.route else { return None };
+            self.is_full(lterm).then_some(Refusal::QueueFull(lterm))
+        });
         let (refusal, token) = self.log_input(&exchange, obstacle, false).await?;
         self.store.gate().release(token.hold(refusal.map_or(Ok(()), Err))).await?
     }
@@ -186,7 +189,7 @@ impl Hub {
     /// Whether the queue of a transaction or LTERM has reached its limit.
     pub fn is_full(&self, destination: Name) -> bool {
         let depth = match self.queues.get(&destination) {
-            Some(queue) => queue.stored_depth(),
+            Some(queue) => queue.stored_depth() + queue.suspended(),
             None => self.lterms.get(destination).map_or(0, |lterm| lterm.depth()),
         };
         depth >= self.settings.limits.queue_depth

@@ -80,7 +80,10 @@ impl Switches {
 
     /// Reads the stored stops, as an actor does when it is built.
     pub(crate) async fn load(&self, store: &Store) -> Result<(), UnitError> {
-        self.stopped.store(self.read(&mut store.begin()).await?.bits(), Ordering::SeqCst);
+        // Under the lock, or a change that commits during the read would be overwritten here.
+        let mut unit = store.begin();
+        unit.lock(&self.resource.key(), Mode::Exclusive).await?;
+        self.stopped.store(self.read(&mut unit).await?.bits(), Ordering::SeqCst);
         Ok(())
     }
 

@@ -64,6 +64,31 @@ impl Work {
         }
     }
 
+    /// Whether it can join a unit that has `others` already. One that has expired cannot, since
+    /// opening it would remove it unanswered. Nor can a repeat of one of the others, whose receipt
+    /// is not written until they commit.
+    pub async fn can_join<'w>(
+        &self,
+        hub: &Hub,
+        queue: &Queue,
+        unit: &mut Unit,
+        mut others: impl Iterator<Item = &'w Work>,
+    ) -> Result<bool, UnitError> {
+        Ok(match &self.0 {
+            Source::Live(_) => {
+                let route = &self.message().route;
+                let is_repeat = matches!(route, Route::Receipt(_))
+                    && others.any(|other| other.message().route == *route);
+                !is_repeat && !self.has_expired(hub, queue)
+            }
+            Source::Stored(..) if queue.definition.expiry_seconds == 0 => true,
+            Source::Stored(claim, _) => match unit.get(&claim.key).await? {
+                Some(value) => !has_expired(&Message::from_value(&value)?, hub, queue),
+                None => false,
+            },
+        })
+    }
+
     /// Lets go of a repeat. Live input returns to its terminal, which finds the first answer.
     pub fn skip(self) {
         if let Source::Stored(claim, _) = self.0 {
@@ -142,8 +167,7 @@ impl Work {
 
     /// Whether the message has waited longer than its code allows.
     pub fn has_expired(&self, hub: &Hub, queue: &Queue) -> bool {
-        let seconds = queue.definition.expiry_seconds.into();
-        seconds > 0 && hub.env().now().since(self.message().arrived) > Duration::from_secs(seconds)
+        has_expired(self.message(), hub, queue)
     }
 
     /// Ends the work. It must follow the commit that gave `token`, with no `await` between.
@@ -159,6 +183,11 @@ impl Work {
         }
         settlement.deliver(hub, token);
     }
+}
+
+fn has_expired(message: &Message, hub: &Hub, queue: &Queue) -> bool {
+    let seconds = queue.definition.expiry_seconds.into();
+    seconds > 0 && hub.env().now().since(message.arrived) > Duration::from_secs(seconds)
 }
 
 impl Settlement {

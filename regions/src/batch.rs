@@ -54,7 +54,14 @@ pub async fn run_online<T>(
     psb: Name,
     job: impl AsyncFnOnce(&mut Ims) -> Result<T, Abend>,
 ) -> Result<T, BatchError> {
-    run(Ims::online(hub, find(&hub.definitions, psb)?).map_err(BatchError::Abend)?, job).await
+    let ims = Ims::online(hub, find(&hub.definitions, psb)?).map_err(BatchError::Abend)?;
+    let outcome = run(ims, job).await;
+    if outcome.is_err() {
+        // Its reason may tell of what it read.
+        let safe = hub.store.gate().pass(hub.store.token()).await;
+        safe.map_err(|closed| BatchError::System(closed.into()))?;
+    }
+    outcome
 }
 
 fn find(definitions: &Definitions, name: Name) -> Result<&Arc<Psb>, BatchError> {

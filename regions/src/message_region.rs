@@ -3,7 +3,7 @@
 //! It hosts no system actor, so a program that blocks, or a read that waits for the disk, stalls
 //! nothing but its own region.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -22,6 +22,7 @@ use crate::{Abend, Ims, ImsProgram, Programs};
 
 /// A region keeps this many programs loaded, and past that starts afresh.
 const MAX_LOADED_PROGRAMS: usize = 64;
+const NAME_PREFIX: &str = "region-";
 
 /// The actor that gives each seat a region, as seats come and go.
 pub(crate) fn roster(hub: &Arc<Hub>, programs: &Arc<Programs>) -> Child {
@@ -31,24 +32,37 @@ pub(crate) fn roster(hub: &Arc<Hub>, programs: &Arc<Programs>) -> Child {
 
 async fn keep_roster(hub: Arc<Hub>, programs: Arc<Programs>) -> Result<(), Fault> {
     hub.load_regions().await?;
-    let (mut seats, mut staffed) = (hub.seats.watch(), BTreeMap::<u16, Arc<Seat>>::new());
-    let name = |id: u16| format!("region-{id:03}");
+    let mut seats = hub.seats.watch();
+    // An earlier roster may have started regions, and missed their end.
+    let actors = hub.supervisor.actors().into_iter().filter(|actor| actor.group == groups::REGIONS);
+    let mut staffed: BTreeSet<u16> =
+        actors.filter_map(|actor| actor.name.strip_prefix(NAME_PREFIX)?.parse().ok()).collect();
+    let name = |id: u16| format!("{NAME_PREFIX}{id:03}");
     loop {
-        let now = seats.borrow_and_update().clone();
-        let is_in = |seats: &BTreeMap<u16, Arc<Seat>>, seat: &Arc<Seat>| {
-            seats.get(&seat.id).is_some_and(|there| Arc::ptr_eq(there, seat))
-        };
-        for seat in staffed.values().filter(|seat| !is_in(&now, seat)) {
-            hub.supervisor.remove(groups::REGIONS, &name(seat.id));
+        let now: BTreeSet<u16> = seats.borrow_and_update().keys().copied().collect();
+        for &id in staffed.difference(&now) {
+            hub.supervisor.remove(groups::REGIONS, &name(id));
         }
-        for seat in now.values().filter(|seat| !is_in(&staffed, seat)) {
-            let (id, shared) = (seat.id, (hub.clone(), programs.clone(), seat.clone()));
-            let region = move || Region::new(shared.clone()).run();
+        // Adding one that is there does nothing, and a removal may still be on its way.
+        for &id in &now {
+            let (shared, programs) = (hub.clone(), programs.clone());
+            let region = move || staff(shared.clone(), programs.clone(), id);
             hub.supervisor
                 .add(groups::REGIONS, Child::task(name(id), Place::ReplaceableThread, region));
         }
         staffed = now;
         seats.changed().await?;
+    }
+}
+
+/// Serves in seat `id` whenever there is one, until the roster removes this actor.
+async fn staff(hub: Arc<Hub>, programs: Arc<Programs>, id: u16) -> Result<(), Fault> {
+    let mut seats = hub.seats.watch();
+    loop {
+        let seat = seats.wait_for(|seats| seats.contains_key(&id)).await?[&id].clone();
+        Region::new(hub.clone(), programs.clone(), seat).run().await?;
+        // An actor that was left behind ends here, and so does not take the seat back.
+        tokio::task::yield_now().await;
     }
 }
 
@@ -66,7 +80,7 @@ struct Loaded {
 }
 
 impl Region {
-    fn new((hub, programs, seat): (Arc<Hub>, Arc<Programs>, Arc<Seat>)) -> Self {
+    fn new(hub: Arc<Hub>, programs: Arc<Programs>, seat: Arc<Seat>) -> Self {
         let occupant = Rc::new(Occupant::new(hub.clone(), seat));
         Self { hub, programs, occupant, loaded: BTreeMap::new() }
     }
@@ -84,8 +98,7 @@ impl Region {
             }
             self.occupant.end_assignment();
         }
-        // The roster removes this actor, in step with starting any other of the same number.
-        std::future::pending().await
+        Ok(())
     }
 
     fn load(&mut self, queue: &Queue) -> Result<Box<Loaded>, Abend> {
@@ -127,7 +140,7 @@ impl Region {
                 let work = ims.recover(&abend);
                 self.handle(queue, abend, work).await?;
             }
-            if !ims.has_reruns() || !queue.is_schedulable() {
+            if !ims.has_reruns() || self.occupant.must_leave(queue) {
                 ims.detach();
                 return Ok(());
             }

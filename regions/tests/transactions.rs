@@ -12,5 +12,8 @@ macro_rules! scripts {
 }
 
 scripts! {
-    routing
+    abends backout classes commit_modes deadlock exclusive_intent expiry express keys
+    limit_priority limits lterm message_calls overload parallel priorities processing_limit
+    pseudo_wfi regions retry routing serial shutdown suspension switches wait_for_input
+    wake_all_waiters
 }

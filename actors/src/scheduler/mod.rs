@@ -111,7 +111,7 @@ impl Scheduler {
         if candidates.is_empty() {
             return;
         }
-        let Survey { mut running, free, lingering } = Survey::of(&hub, None);
+        let Survey { mut running, free, lingering } = Survey::of(&hub, |_| false);
         let mut without_work: Vec<&[u16]> = Vec::new();
         for (seat, classes) in &free {
             if without_work.contains(&&classes[..]) {
@@ -131,8 +131,12 @@ impl Scheduler {
                 self.ready.insert(code, candidate.turn);
             }
         }
+        // It may take several of them to leave before a program with exclusive intent can run.
+        let has_input = |code| candidates.iter().any(|other| other.transaction.code == code);
+        let idle: Vec<u16> =
+            lingering.iter().filter(|(_, code)| !has_input(*code)).map(|(seat, _)| seat.id).collect();
         for (seat, its_code) in lingering {
-            let Survey { running, .. } = Survey::of(&hub, Some(seat.id));
+            let Survey { running, .. } = Survey::of(&hub, |id| id == seat.id || idle.contains(&id));
             let mut classes =
                 std::iter::once(seat.classes()).chain(free.iter().map(|free| free.1.clone()));
             let other_code = |index: usize| candidates[index].transaction.code != its_code;
@@ -153,9 +157,9 @@ struct Survey<'h> {
 }
 
 impl<'h> Survey<'h> {
-    fn of(hub: &'h Hub, leaving_out: Option<u16>) -> Self {
+    fn of(hub: &'h Hub, is_left_out: impl Fn(u16) -> bool) -> Self {
         let mut survey = Self { running: Vec::new(), free: Vec::new(), lingering: Vec::new() };
-        for seat in hub.seats.all().into_iter().filter(|seat| Some(seat.id) != leaving_out) {
+        for seat in hub.seats.all().into_iter().filter(|seat| !is_left_out(seat.id)) {
             let state = seat.state.lock();
             match state.queue.as_ref().map(|queue| queue.definition.code) {
                 Some(code) => {
@@ -204,7 +208,7 @@ impl Handler<MayGoOn> for Scheduler {
         let turn = self.next_turn();
         self.ready.insert(queue.definition.code, turn);
         let candidates = self.candidates(&hub);
-        let Survey { running, .. } = Survey::of(&hub, Some(seat.id));
+        let Survey { running, .. } = Survey::of(&hub, |id| id == seat.id);
         let chosen = plan::choose(&seat.classes(), &candidates, &running);
         chosen.is_some_and(|index| candidates[index].transaction.code == queue.definition.code)
     }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use downey_runtime::record::Record;
 use downey_runtime::{Mode, Order, UnitError};
@@ -29,6 +29,9 @@ pub struct Seat {
     pub(super) state: Mutex<SeatState>,
     /// Its program gets no further message.
     leaving: AtomicBool,
+    /// Counts the region's actors, so that one that was left behind cannot disturb the next. It
+    /// changes only while the state is locked.
+    occupant: AtomicU64,
     wake: Notify,
 }
 
@@ -41,8 +44,6 @@ pub(super) struct SeatState {
     /// Its program waits for input, and will leave if other work needs the region.
     pub lingering: bool,
     pub closing: bool,
-    /// Counts the region's actors, so that one that was left behind cannot disturb the next.
-    occupant: u64,
     schedulings: u64,
 }
 
@@ -115,9 +116,9 @@ impl Occupant {
     /// Takes the seat, from an earlier actor if one never left.
     pub fn new(hub: Arc<Hub>, seat: Arc<Seat>) -> Self {
         let mut state = seat.state.lock();
-        (state.attended, state.occupant) = (true, state.occupant + 1);
+        state.attended = true;
+        let number = seat.occupant.fetch_add(1, Ordering::SeqCst) + 1;
         seat.vacate(&hub, &mut state);
-        let number = state.occupant;
         drop(state);
         Self { hub, seat, number }
     }
@@ -130,19 +131,22 @@ impl Occupant {
     /// Waits for the scheduler to give the region a code. Gives none once the region is stopped.
     pub async fn next_assignment(&self) -> Option<Arc<Queue>> {
         loop {
-            {
-                let state = self.seat.state.lock();
-                if state.queue.is_some() {
-                    return state.queue.clone();
-                }
-                if state.closing {
-                    drop(state);
-                    self.hub.seats.0.send_modify(|seats| drop(seats.remove(&self.seat.id)));
-                    return None;
-                }
+            if !self.is_seated() {
+                return None;
+            }
+            if let Some(queue) = self.seat.running() {
+                return Some(queue);
+            }
+            if self.seat.is_closing() && self.hub.seats.remove_if_closed(&self.seat) {
+                return None;
             }
             self.seat.wake.notified().await;
         }
+    }
+
+    /// Whether its program is to get no further message from `queue`.
+    pub fn must_leave(&self, queue: &Queue) -> bool {
+        self.seat.leaving.load(Ordering::SeqCst) || !self.is_seated() || !queue.is_schedulable()
     }
 
     /// Gives the code back.
@@ -159,7 +163,7 @@ impl Occupant {
         may_wait: bool,
     ) -> Result<Option<Work>, UnitError> {
         let definition = &queue.definition;
-        let must_leave = || self.seat.leaving.load(Ordering::SeqCst) || !queue.is_schedulable();
+        let must_leave = || self.must_leave(queue);
         if definition.processing_limit.is_some_and(|limit| *count >= limit.max(1).into()) {
             if must_leave() || !Box::pin(self.may_reschedule_quickly(queue)).await {
                 return Ok(None);
@@ -167,19 +171,25 @@ impl Occupant {
             *count = 0;
         }
         let pseudo_wfi =
-            self.hub.settings.regions.pseudo_wfi && definition.processing_limit != Some(0);
+            self.hub.settings.regions.pseudo_wfi && definition.single_mode && definition.processing_limit != Some(0);
+        let mut waited = false;
         loop {
             if must_leave() {
                 return Ok(None);
             }
             if let Some(work) = queue.take(&self.hub.store).await? {
                 *count += 1;
+                // One wake-up can stand for several messages, so it is passed on.
+                if waited && queue.waiting() > 0 {
+                    queue.stirred.notify_one();
+                }
                 return Ok(Some(work));
             }
             if !may_wait || !(definition.wait_for_input || pseudo_wfi) {
                 return Ok(None);
             }
             Box::pin(self.wait_for_input(queue)).await;
+            waited = true;
         }
     }
 
@@ -209,9 +219,13 @@ impl Occupant {
         self.if_seated(|state| state.lingering = false);
     }
 
+    fn is_seated(&self) -> bool {
+        self.seat.occupant.load(Ordering::SeqCst) == self.number
+    }
+
     fn if_seated(&self, act: impl FnOnce(&mut SeatState)) {
         let mut state = self.seat.state.lock();
-        if state.occupant == self.number {
+        if self.is_seated() {
             act(&mut state);
         }
     }
@@ -251,6 +265,14 @@ impl Seats {
     /// Follows the regions as they are started and stopped.
     pub fn watch(&self) -> watch::Receiver<BTreeMap<u16, Arc<Seat>>> {
         self.0.subscribe()
+    }
+
+    /// Says whether the seat is gone, which it is not if it has just been started again.
+    fn remove_if_closed(&self, seat: &Seat) -> bool {
+        self.0.send_if_modified(|seats| {
+            let state = seat.state.lock();
+            state.closing && state.queue.is_none() && seats.remove(&seat.id).is_some()
+        })
     }
 }
 
@@ -295,14 +317,14 @@ impl Hub {
     fn apply_to_region(&self, id: u16, region: StoredRegion) {
         self.seats.0.send_modify(|seats| {
             if region.started {
-                let (state, leaving, wake) = Default::default();
-                seats.entry(id).or_insert_with(|| Arc::new(Seat { id, state, leaving, wake }));
+                let (state, leaving, occupant, wake) = Default::default();
+                seats.entry(id).or_insert_with(|| Arc::new(Seat { id, state, leaving, occupant, wake }));
             }
             if let Some(seat) = seats.get(&id) {
                 let mut state = seat.state.lock();
                 state.classes =
                     region.classes.unwrap_or_else(|| self.settings.regions.classes.clone());
-                state.closing |= !region.started;
+                state.closing = !region.started;
                 drop(state);
                 seat.dismiss();
                 seat.wake.notify_one();

@@ -138,9 +138,10 @@ impl Ims {
         self.alive()?;
         let Some(source) = &mut self.source else { return Ok(None) };
         source.was_asked = true;
-        if !source.queue.definition.single_mode {
+        let single_mode = source.queue.definition.single_mode;
+        if !single_mode && !self.has_output_in_the_way() {
             self.end_job()?;
-        } else if self.jobs.is_empty() && self.unit.is_untouched() {
+        } else if self.jobs.is_empty() && self.unit.is_untouched() && !self.has_open_output() {
             // Nothing to commit, and the unit may have an age to keep.
         } else {
             let _ = self.commit().await?;
@@ -163,6 +164,13 @@ impl Ims {
         Ok(Some(input))
     }
 
+    /// Whether the program made output before its first message, which may need a unit of its own.
+    /// It would never get one, since the program makes that output again each time that it starts.
+    fn has_output_in_the_way(&self) -> bool {
+        self.jobs.iter().all(|job| job.input.is_none())
+            && (self.has_reruns() || self.hub.as_ref().is_some_and(|hub| hub.probation.is_on()))
+    }
+
     async fn open_next(&mut self) -> Result<Option<(Work, Input, Option<Turn>)>, UnitError> {
         let (Some(hub), Some(source)) = (&self.hub, &mut self.source) else { return Ok(None) };
         let (queue, first) = (&source.queue, self.jobs.is_empty());
@@ -176,6 +184,14 @@ impl Ims {
                     }
                 }
             };
+            if !first {
+                let others = self.jobs.iter().filter_map(|job| Some(&job.input.as_ref()?.0));
+                let joins = Box::pin(work.can_join(hub, queue, &mut self.unit, others)).await;
+                if joins != Ok(true) {
+                    source.again.push_front(work);
+                    return joins.map(|_| None);
+                }
+            }
             let opened = match work.open(&mut self.unit).await {
                 Ok(opened) => opened,
                 Err(error) => {
@@ -184,7 +200,7 @@ impl Ims {
                 }
             };
             match opened {
-                Some(exchange) if !work.has_expired(hub, queue) => {
+                Some(exchange) if !first || !work.has_expired(hub, queue) => {
                     if !hub.probation.is_on() {
                         return Ok(Some((work, Input(exchange), None)));
                     }
@@ -197,7 +213,7 @@ impl Ims {
                     work.finish(hub, settlement, unit.commit()?);
                 }
                 // In a unit that has begun, it is left for the next one, where it can go at once.
-                _ if !first => {
+                None if !first => {
                     source.again.push_front(work);
                     return Ok(None);
                 }
@@ -302,9 +318,26 @@ impl Ims {
         Ok(token)
     }
 
-    /// Backs out to the last commit, as ROLB does. The messages since then will come again.
+    /// Backs out to the last commit, as ROLB with an I/O area does. The messages since then will come again.
     pub fn roll_back(&mut self) {
         drop(self.back_out(false));
+    }
+
+    /// Backs out to the last commit, but keeps the message in hand, which counts as read.
+    pub(super) async fn roll_back_and_go_on(&mut self) -> Result<(), Abend> {
+        let turn = self.jobs.last_mut().and_then(|job| job._turn.take());
+        let Some(mut work) = self.back_out(true) else { return Ok(()) };
+        match work.open(&mut self.unit).await {
+            Ok(Some(exchange)) => self.jobs.push(Job {
+                input: Some((work, Input(exchange))),
+                segments_read: usize::MAX,
+                _turn: turn,
+                ..Job::default()
+            }),
+            Ok(None) => work.skip(),
+            Err(error) => return self.unless_ended(Err(error)),
+        }
+        Ok(())
     }
 
     /// Backs out after an abend. Unless that was a deadlock, gives the message that was in hand.

@@ -27,7 +27,9 @@ impl Ims {
         match (pcb, code) {
             (Pcb::Io, b"GU") if message_driven => self.get_unique(io_area).await,
             (Pcb::Io, b"GN") if message_driven => Ok(self.get_next(io_area)),
-            (Pcb::Io, b"ISRT") => {
+            // A message has one answer, so a purge does not part its segments.
+            (Pcb::Io, b"PURG") if message_driven && io_area.is_empty() => Ok(Status::OK),
+            (Pcb::Io, b"ISRT" | b"PURG") => {
                 segment_in(io_area).map_or_else(Ok, |segment| self.reply(segment))
             }
             (Pcb::Io, b"CHKP") if message_driven => {
@@ -37,9 +39,12 @@ impl Ims {
             (Pcb::Io, b"CHKP" | b"SYNC") if !message_driven => {
                 self.checkpoint().await.map(|()| Status::OK)
             }
+            (Pcb::Io, b"ROLB") if io_area.is_empty() => {
+                self.roll_back_and_go_on().await.map(|()| Status::OK)
+            }
             (Pcb::Io, b"ROLB") => {
                 self.roll_back();
-                if self.has_reruns() && !io_area.is_empty() {
+                if self.has_reruns() {
                     return self.get_unique(io_area).await;
                 }
                 Ok(Status::OK)

@@ -112,6 +112,11 @@ impl Ims {
         Ok(())
     }
 
+    /// Whether a message is under way on an alternate PCB.
+    pub(super) fn has_open_output(&self) -> bool {
+        self.alternates.iter().any(|alternate| !alternate.segments.is_empty())
+    }
+
     pub(super) fn reset_alternates(&mut self) {
         for (alternate, pcb) in self.alternates.iter_mut().zip(&self.psb.alternates) {
             *alternate = Alternate::new(pcb);
