@@ -28,17 +28,19 @@ impl Hub {
             let served = |class| {
                 seats.iter().map(|seat| seat.classes()).any(|c| c.is_empty() || c.contains(&class))
             };
-            self.admission.bytes_in_use() > 0 || self.queues.values().any(|queue| {
-                queue.stored_depth() > 0
-                    && queue.is_schedulable()
-                    && queue.priority() > 0
-                    && served(queue.definition.class)
-            })
+            self.admission.bytes_in_use() > 0
+                || self.queues.values().any(|queue| {
+                    queue.stored_depth() > 0
+                        && queue.is_schedulable()
+                        && queue.priority() > 0
+                        && served(queue.definition.class)
+                })
         };
         while self.presence.shutdown() == Some(Shutdown::Purge) && has_work() {
             // A program that waits for input would keep its region from the work that is left.
             let seats = self.seats.all().into_iter();
-            let idle = seats.filter(|seat| seat.running().is_some_and(|queue| queue.waiting() == 0));
+            let idle =
+                seats.filter(|seat| seat.running().is_some_and(|queue| queue.waiting() == 0));
             idle.for_each(|seat| seat.dismiss());
             sleep(10 * POLL).await;
         }

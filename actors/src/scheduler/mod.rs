@@ -133,8 +133,11 @@ impl Scheduler {
         }
         // It may take several of them to leave before a program with exclusive intent can run.
         let has_input = |code| candidates.iter().any(|other| other.transaction.code == code);
-        let idle: Vec<u16> =
-            lingering.iter().filter(|(_, code)| !has_input(*code)).map(|(seat, _)| seat.id).collect();
+        let idle: Vec<u16> = lingering
+            .iter()
+            .filter(|(_, code)| !has_input(*code))
+            .map(|(seat, _)| seat.id)
+            .collect();
         for (seat, its_code) in lingering {
             let Survey { running, .. } = Survey::of(&hub, |id| id == seat.id || idle.contains(&id));
             let mut classes =

@@ -170,8 +170,9 @@ impl Occupant {
             }
             *count = 0;
         }
-        let pseudo_wfi =
-            self.hub.settings.regions.pseudo_wfi && definition.single_mode && definition.processing_limit != Some(0);
+        let pseudo_wfi = self.hub.settings.regions.pseudo_wfi
+            && definition.single_mode
+            && definition.processing_limit != Some(0);
         let mut waited = false;
         loop {
             if must_leave() {
@@ -318,7 +319,9 @@ impl Hub {
         self.seats.0.send_modify(|seats| {
             if region.started {
                 let (state, leaving, occupant, wake) = Default::default();
-                seats.entry(id).or_insert_with(|| Arc::new(Seat { id, state, leaving, occupant, wake }));
+                seats
+                    .entry(id)
+                    .or_insert_with(|| Arc::new(Seat { id, state, leaving, occupant, wake }));
             }
             if let Some(seat) = seats.get(&id) {
                 let mut state = seat.state.lock();

@@ -1,5 +1,8 @@
 //! Which region runs which code. A plain function of what it is shown: no clock, no actor.
 
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Reverse;
 
 use downey_config::{Name, Psb, Transaction};
@@ -88,21 +91,26 @@ pub fn choose(
     eligible.sort_unstable();
 
     // After an intent conflict, the blocked code's SCHD says what may still be tried.
-    let mut blocked: Option<(usize, u8, u8)> = None;
-    for (class, Reverse(priority), _, index) in eligible {
-        match blocked {
-            Some((its_class, _, 4)) if class == its_class => continue,
-            Some((_, _, 4)) | None => {}
-            Some((its_class, _, 3)) if class == its_class => {}
-            Some((its_class, its_priority, 1))
-                if (class, priority) == (its_class, its_priority) => {}
-            Some(_) => return None,
+    for in_class in eligible.chunk_by(|one, other| one.0 == other.0) {
+        let (mut least_priority, mut may_leave_class) = (0, true);
+        for &(_, Reverse(priority), _, index) in in_class {
+            if priority < least_priority {
+                break;
+            }
+            let Candidate { transaction, program, .. } = candidates[index];
+            if !running.iter().any(|region| region.program.intent_conflicts_with(program)) {
+                return Some(index);
+            }
+            may_leave_class = transaction.scheduling_option == 4;
+            match transaction.scheduling_option {
+                1 => least_priority = priority,
+                3 => {}
+                _ => break,
+            }
         }
-        let candidate = &candidates[index];
-        if !running.iter().any(|region| region.program.intent_conflicts_with(candidate.program)) {
-            return Some(index);
+        if !may_leave_class {
+            break;
         }
-        blocked = Some((class, priority, candidate.transaction.scheduling_option));
     }
     None
 }
