@@ -233,7 +233,8 @@ impl Settlement {
         receipt: &mut Receipt,
     ) -> Result<(), UnitError> {
         // Whole seconds, so that receipts are swept in batches.
-        let expires = hub.env().now().plus(hub.settings.messages.key_lifetime);
+        let lifetime = downey_wire::key::lifetime(key, hub.settings.messages.key_lifetime);
+        let expires = hub.env().now().plus(lifetime);
         let expires = Timestamp(expires.0.div_ceil(1_000_000).saturating_mul(1_000_000));
         receipt.expires = Some(expires);
         receipt.write(unit, key)?;

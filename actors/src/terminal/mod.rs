@@ -9,14 +9,42 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use downey_config::settings::Settings;
 use downey_runtime::env::{Listener, Stream};
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{Hub, groups};
 
-/// Accepts connections for ever, and runs what `terminal` makes of each as an actor of the network
-/// group. Past the limit, a connection is closed at once.
-async fn accept<F: Future<Output = ()> + 'static>(
-    hub: &Arc<Hub>,
+/// Whatever serves terminals, and sets their bounds: a system, or a gateway in front of one.
+pub trait Host: Send + Sync {
+    /// The settings, of which terminals read `listen` and `limits`.
+    fn settings(&self) -> &Settings;
+    /// Takes `bytes` of the memory for input, if they are free now.
+    fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit>;
+    /// Runs the terminal of one connection.
+    fn adopt(&self, kind: &str, peer: SocketAddr, terminal: LocalBoxFuture<'static, ()>);
+}
+
+impl Host for Hub {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.admission.reserve(bytes)
+    }
+
+    fn adopt(&self, kind: &str, peer: SocketAddr, terminal: LocalBoxFuture<'static, ()>) {
+        let name = format!("{kind} {peer} {:08x}", self.env().random() as u32);
+        self.supervisor.adopt(groups::NETWORK, name, terminal);
+    }
+}
+
+/// Accepts connections for ever, and has `host` run what `terminal` makes of each. Past the limit,
+/// a connection is closed at once.
+pub async fn accept<F: Future<Output = ()> + 'static>(
+    host: &Arc<impl Host>,
     listener: &dyn Listener,
     kind: &str,
     terminal: impl Fn(Stream, SocketAddr) -> F,
@@ -25,14 +53,14 @@ async fn accept<F: Future<Output = ()> + 'static>(
     loop {
         match listener.accept().await {
             Ok((stream, peer))
-                if Rc::strong_count(&open) <= hub.settings.limits.connections as usize =>
+                if Rc::strong_count(&open) <= host.settings().limits.connections as usize =>
             {
                 let (counted, session) = (open.clone(), terminal(stream, peer));
-                let name = format!("{kind} {peer} {:08x}", hub.env().random() as u32);
-                hub.supervisor.adopt(groups::NETWORK, name, async move {
+                let session = async move {
                     session.await;
                     drop(counted);
-                });
+                };
+                host.adopt(kind, peer, Box::pin(session));
             }
             Ok((_, peer)) => {
                 tracing::debug!("refused {peer}: {kind} has reached limits.connections")

@@ -10,7 +10,7 @@ use downey_runtime::supervision::{Child, Place};
 use downey_wire::connect::{
     self, Header, MessageType, Reply, SocketType, Status, SyncLevel, TimerUse, Wait,
 };
-use socket::Socket;
+pub use socket::{Alarm, Request, Socket};
 
 use crate::input::Entry;
 use crate::message::{Answer, Origin, Segments, clock_time};
@@ -45,8 +45,8 @@ struct Terminal {
 async fn serve(hub: Arc<Hub>, stream: Stream) {
     let generated_id = Name::new(&format!("HWS{:05X}", hub.env().random() & 0xF_FFFF));
     let mut terminal = Terminal { socket: Socket::new(hub.clone(), stream), hub, generated_id };
-    while let Some((header, segments)) = terminal.socket.next_request().await {
-        let response = terminal.respond(&header, segments).await;
+    while let Some(Request { header, key, segments }) = terminal.socket.next_request().await {
+        let response = terminal.respond(&header, key, segments).await;
         let closes = match &response {
             Response::Status(status) => status.closes(header.socket_type),
             _ => header.socket_type == SocketType::Transaction,
@@ -62,7 +62,12 @@ async fn serve(hub: Arc<Hub>, stream: Stream) {
 }
 
 impl Terminal {
-    async fn respond(&mut self, header: &Header, segments: Segments) -> Response {
+    async fn respond(
+        &mut self,
+        header: &Header,
+        key: Option<Box<[u8]>>,
+        segments: Segments,
+    ) -> Response {
         match header.message_type {
             MessageType::SendReceive if header.sync_level == SyncLevel::None => {}
             MessageType::Ack | MessageType::Nak | MessageType::Deallocate => {
@@ -80,8 +85,7 @@ impl Terminal {
         let name = |name: connect::Name| Name::from_bytes(name.as_bytes());
         let lterm =
             name(header.lterm).or_else(|| name(header.client_id)).unwrap_or(self.generated_id);
-        let entry =
-            Entry { segments, origin: Origin { lterm, user: name(header.user) }, key: None };
+        let entry = Entry { segments, origin: Origin { lterm, user: name(header.user) }, key };
         let limit = match header.timer.wait(TimerUse::Input) {
             Wait::For(limit) => Some(limit),
             Wait::Forever => None,
@@ -108,7 +112,7 @@ impl Terminal {
             Refusal::NotActive | Refusal::ActiveElsewhere { .. } => {
                 return Response::Status(Status::DATASTORE_STOPPED);
             }
-            Refusal::Interrupted => return Response::Status(Status::WAIT_CANCELLED),
+            Refusal::Interrupted => return Response::Status(Status::INTERRUPTED),
             Refusal::Unknown(name) => {
                 format!("DESTINATION CAN NOT BE FOUND OR CREATED, DEST={name}")
             }

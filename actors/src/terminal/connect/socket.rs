@@ -11,9 +11,9 @@ use downey_wire::connect::{self, Dialect, Header, Status};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, Sleep};
 
-use crate::Hub;
 use crate::input::Permit;
 use crate::message::Segments;
+use crate::terminal::Host;
 
 const IDLE_BUFFER_BYTES: usize = 512;
 /// A buffer larger than this counts against the memory for input.
@@ -21,7 +21,13 @@ const FREE_BUFFER_BYTES: usize = 4096;
 const LINGER: Duration = Duration::from_secs(1);
 
 /// One timer for a connection's whole life, because moving a timer is cheaper than making one.
-pub(super) struct Alarm(Pin<Box<Sleep>>);
+pub struct Alarm(Pin<Box<Sleep>>);
+
+impl Default for Alarm {
+    fn default() -> Self {
+        Self(Box::pin(tokio::time::sleep(Duration::ZERO)))
+    }
+}
 
 impl Alarm {
     /// Runs `future`, and gives none if it takes longer than `limit`.
@@ -45,41 +51,57 @@ impl Alarm {
     }
 }
 
-pub(super) struct Socket {
-    hub: Arc<Hub>,
+/// A request that owns its data.
+pub struct Request {
+    /// What it asks for.
+    pub header: Header,
+    /// The idempotency key, if it has one.
+    pub key: Option<Box<[u8]>>,
+    /// Its input.
+    pub segments: Segments,
+}
+
+/// The server's end of a connection.
+pub struct Socket {
+    host: Arc<dyn Host>,
     stream: Stream,
     input: Vec<u8>,
     consumed: usize,
     reserved: Option<Permit>,
     /// What [`Socket::flush`] sends.
     pub output: Vec<u8>,
+    /// Free for the terminal's own waits.
     pub alarm: Alarm,
 }
 
 impl Socket {
-    pub fn new(hub: Arc<Hub>, stream: Stream) -> Self {
-        let alarm = Alarm(Box::pin(tokio::time::sleep(Duration::ZERO)));
+    /// Keeps `stream` within the limits of `host`.
+    pub fn new(host: Arc<dyn Host>, stream: Stream) -> Self {
         Self {
-            hub,
+            host,
             stream,
             input: Vec::new(),
             consumed: 0,
             reserved: None,
             output: Vec::new(),
-            alarm,
+            alarm: Alarm::default(),
         }
     }
 
     /// The next request. None means that the connection is over, and that the client has been told
     /// why if it can be.
-    pub async fn next_request(&mut self) -> Option<(Header, Segments)> {
-        let limits = &self.hub.settings.limits;
+    pub async fn next_request(&mut self) -> Option<Request> {
+        let limits = &self.host.settings().limits;
         let (max_bytes, timeout) = (limits.message_size.as_u64() as usize, limits.client_timeout);
         let mut began: Option<Instant> = None;
         loop {
             match connect::decode(&self.input[self.consumed..], max_bytes) {
                 Ok(Some((request, length))) => {
-                    let request = (request.header, request.segments().collect());
+                    let request = Request {
+                        header: request.header,
+                        key: request.key.map(|key| key.as_bytes().into()),
+                        segments: request.segments().collect(),
+                    };
                     self.consumed += length;
                     if self.consumed == self.input.len() && self.reserved.take().is_some() {
                         (self.input, self.consumed) = (Vec::new(), 0);
@@ -112,7 +134,7 @@ impl Socket {
         let capacity = (self.input.capacity() * 2).max(IDLE_BUFFER_BYTES);
         if capacity > FREE_BUFFER_BYTES {
             self.reserved = None;
-            self.reserved = self.hub.admission.reserve(self.input.len());
+            self.reserved = self.host.reserve(self.input.len());
             if self.reserved.is_none() {
                 return false;
             }
@@ -123,7 +145,7 @@ impl Socket {
 
     /// Sends the output. A client that does not read it holds up only itself, and not for long.
     pub async fn flush(&mut self) -> io::Result<()> {
-        let timeout = Some(self.hub.settings.limits.client_timeout);
+        let timeout = Some(self.host.settings().limits.client_timeout);
         let written = self.alarm.within(timeout, self.stream.write_all(&self.output)).await;
         self.output.clear();
         self.output.shrink_to(FREE_BUFFER_BYTES);

@@ -13,13 +13,15 @@ use std::time::Duration;
 use actix_http::HttpService;
 use actix_service::{Service, ServiceFactory, map_config};
 use actix_web::dev::AppConfig;
-use actix_web::{App, web};
+use actix_web::http::StatusCode;
+use actix_web::{App, HttpRequest, HttpResponse, ResponseError, web};
 use downey_runtime::env::Listener;
 use downey_runtime::supervision::{Child, Fault, Place};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use impatient::Impatient;
 
+use super::Host;
 use crate::Hub;
 
 /// The recipe for the listener.
@@ -29,20 +31,47 @@ pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
 }
 
 async fn listen(hub: Arc<Hub>, listener: Arc<dyn Listener>) -> Result<(), Fault> {
-    let settings = hub.settings.clone();
+    serve(hub, &*listener, |config| {
+        routes::configure(config);
+        config.default_service(web::to(routes::unknown));
+    })
+    .await
+}
+
+/// A refusal, as an RFC 9457 problem.
+pub fn problem(status: StatusCode, code: &str, detail: impl Into<String>) -> HttpResponse {
+    failure::Failure::new(status, code, detail).error_response()
+}
+
+/// Reads a request's body within the bounds of `host`. It counts against the memory for input
+/// until the permits are dropped.
+pub async fn body(
+    host: &dyn Host,
+    request: &HttpRequest,
+    payload: web::Payload,
+) -> actix_web::Result<(Vec<u8>, Vec<tokio::sync::OwnedSemaphorePermit>)> {
+    Ok(request::bytes(host, request, payload).await?)
+}
+
+/// Serves `routes` within the bounds of `host`, which they get as [`web::Data`].
+pub async fn serve<H: Host + 'static>(
+    host: Arc<H>,
+    listener: &dyn Listener,
+    routes: impl FnOnce(&mut web::ServiceConfig),
+) -> Result<(), Fault> {
+    let names = host.settings().listen.hosts.clone();
     let app = App::new()
-        .app_data(web::Data::from(hub.clone()))
+        .app_data(web::Data::from(host.clone()))
         .wrap_fn(move |request, routes| {
-            match request::check_host_and_origin(request.request(), &settings.listen.hosts) {
+            match request::check_host_and_origin(request.request(), &names) {
                 Ok(()) => Either::Left(routes.call(request)),
                 Err(failure) => {
                     Either::Right(std::future::ready(Ok(request.error_response(failure))))
                 }
             }
         })
-        .configure(routes::configure)
-        .default_service(web::to(routes::unknown));
-    let timeout = hub.settings.limits.client_timeout;
+        .configure(routes);
+    let timeout = host.settings().limits.client_timeout;
     let service = HttpService::build()
         .client_request_timeout(timeout)
         .client_disconnect_timeout(Duration::from_secs(1))
@@ -55,5 +84,5 @@ async fn listen(hub: Arc<Hub>, listener: Arc<dyn Listener>) -> Result<(), Fault>
     let service = Rc::new(service);
     let terminal =
         |stream, peer| service.call((Impatient::new(stream, timeout), Some(peer))).map(drop);
-    super::accept(&hub, &*listener, "http", terminal).await
+    super::accept(&host, listener, "http", terminal).await
 }

@@ -9,7 +9,9 @@ use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 
 use super::failure::Failure;
+use crate::input::Permit;
 use crate::message::excerpt;
+use crate::terminal::Host;
 use crate::{Hub, Refusal};
 
 /// A body smaller than this does not count against the memory for input, so commands need none.
@@ -67,9 +69,21 @@ pub(super) fn query<T: DeserializeOwned>(request: &HttpRequest) -> Result<T, Fai
 pub(super) async fn text(
     hub: &Hub,
     request: &HttpRequest,
-    mut payload: web::Payload,
+    payload: web::Payload,
 ) -> Result<String, Failure> {
-    let limits = &hub.settings.limits;
+    let (body, _) = bytes(hub, request, payload).await?;
+    let text =
+        String::from_utf8(body).map_err(|_| Failure::bad_request("the body is not UTF-8 text."))?;
+    Ok(text.strip_prefix('\u{feff}').map(String::from).unwrap_or(text))
+}
+
+/// The body, and the memory that was reserved for it.
+pub(super) async fn bytes(
+    host: &dyn Host,
+    request: &HttpRequest,
+    mut payload: web::Payload,
+) -> Result<(Vec<u8>, Vec<Permit>), Failure> {
+    let limits = &host.settings().limits;
     let limit = limits.message_size.as_u64();
     let too_large = || {
         let detail =
@@ -92,21 +106,18 @@ pub(super) async fn text(
             body.extend_from_slice(&chunk);
             if body.capacity() > capacity.max(FREE_BODY_BYTES) {
                 let growth = (body.capacity() - capacity) / 2;
-                reserved.push(hub.admission.reserve(growth).ok_or(Refusal::Overloaded)?);
+                reserved.push(host.reserve(growth).ok_or(Refusal::Overloaded)?);
             }
         }
-        Ok(body)
+        Ok((body, reserved))
     };
-    let body = tokio::time::timeout(limits.client_timeout, read).await.map_err(|_| {
+    tokio::time::timeout(limits.client_timeout, read).await.map_err(|_| {
         Failure::new(
             StatusCode::REQUEST_TIMEOUT,
             "TOO_SLOW",
             "the body did not arrive within limits.client_timeout.",
         )
-    })??;
-    let text =
-        String::from_utf8(body).map_err(|_| Failure::bad_request("the body is not UTF-8 text."))?;
-    Ok(text.strip_prefix('\u{feff}').map(String::from).unwrap_or(text))
+    })?
 }
 
 /// Reads a body that must be a JSON object of the shape that `example` shows.

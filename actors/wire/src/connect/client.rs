@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{
-    CommitMode, Header, MalformedResponse, MessageType, Name, Reply, Response, ResumeMode,
+    CommitMode, Header, Key, MalformedResponse, MessageType, Name, Reply, Response, ResumeMode,
     SegmentError, Status, SyncLevel, Timer, decode_response,
 };
 
@@ -110,6 +110,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         self.receive().await
     }
 
+    /// As [`transact`](Self::transact), but the input runs once however often `key` is sent.
+    pub async fn transact_once(
+        &mut self,
+        key: Key<'_>,
+        segments: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<Output, ClientError> {
+        self.begin(MessageType::SendReceive, self.header.commit_mode);
+        self.send_with_key(self.exchange, Some(key), segments).await?;
+        self.receive().await
+    }
+
     /// Sends input and expects no answer. Its output is held.
     pub async fn send_only(
         &mut self,
@@ -163,7 +174,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
     /// Sends any request, and does not wait.
     pub async fn send(
         &mut self,
+        header: Header,
+        segments: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<(), ClientError> {
+        self.send_with_key(header, None, segments).await
+    }
+
+    async fn send_with_key(
+        &mut self,
         mut header: Header,
+        key: Option<Key<'_>>,
         segments: impl IntoIterator<Item: AsRef<[u8]>>,
     ) -> Result<(), ClientError> {
         let mut segments = segments.into_iter().peekable();
@@ -172,7 +192,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
             header.trancode = Name::from_bytes(word.unwrap_or_default());
         }
         let mut frame = Vec::new();
-        header.encode(segments, &mut frame)?;
+        header.encode_with_key(key, segments, &mut frame)?;
         within(self.timeout, self.stream.write_all(&frame)).await?;
         Ok(within(self.timeout, self.stream.flush()).await?)
     }

@@ -5,7 +5,7 @@
 
 use super::segment::{self, MAX_SEGMENT_BYTES, PREFIX_BYTES, SegmentError, Segments};
 use super::{
-    Code, CommitMode, DataCode, Dialect, Header, MessageType, Name, Options, ResumeMode,
+    Code, CommitMode, DataCode, Dialect, Header, Key, MessageType, Name, Options, ResumeMode,
     SocketType, Status, SyncLevel, Timer, UnicodeForm,
 };
 
@@ -37,6 +37,8 @@ mod at {
     pub const END_OF_LEVEL_0: usize = 84;
     pub const END_OF_LEVEL_1: usize = 100;
     pub const END_OF_LEVEL_3: usize = 124;
+    pub const EXTENSION_OFFSET: usize = 172;
+    pub const END_OF_LEVEL_5: usize = 176;
 }
 
 /// Bits of the header: the offset of their byte, and a mask.
@@ -45,6 +47,7 @@ struct Bits(usize, u8);
 
 const CALLOUT: Bits = Bits(at::F0, 0xE0);
 const NAK_REASON_GIVEN: Bits = Bits(at::F0, 0x10);
+const EXTENSIONS: Bits = Bits(at::F0, 0x04);
 const XML: Bits = Bits(at::F0, 0x03);
 const RETURN_MOD_NAME: Bits = Bits(at::F1, 0x80);
 const RETURN_CLIENT_ID: Bits = Bits(at::F1, 0x40);
@@ -83,6 +86,8 @@ const MIN_FRAME_BYTES: usize = at::END_OF_LEVEL_0 + END_MARKER.len();
 pub struct Request<'a> {
     /// The header, with its names in ISO 8859-1.
     pub header: Header,
+    /// The idempotency key, if the header has that extension.
+    pub key: Option<Key<'a>>,
     segments: &'a [u8],
 }
 
@@ -147,12 +152,13 @@ pub fn decode(bytes: &[u8], max_bytes: usize) -> Result<Option<(Request<'_>, usi
     }
     let Some(frame) = bytes.get(..length) else { return Ok(None) };
     let (header, body) = frame.split_at(header_end);
+    let key = RawHeader(header).key(dialect.code).map_err(refuse)?;
     let header = RawHeader(header).parse(dialect).map_err(refuse)?;
     let segments = check_segments(body).ok_or(refuse(Status::BAD_SEGMENTS))?;
     match (header.message_type.has_data(), segments.is_empty()) {
         (true, true) => Err(refuse(Status::NO_DATA)),
         (false, false) => Err(refuse(Status::BAD_CONTENTS)),
-        _ => Ok(Some((Request { header, segments }, length))),
+        _ => Ok(Some((Request { header, key, segments }, length))),
     }
 }
 
@@ -182,7 +188,14 @@ fn check_segments(body: &[u8]) -> Option<&[u8]> {
 /// A frame up to the end of its header, which is at least of level 0.
 struct RawHeader<'a>(&'a [u8]);
 
-impl RawHeader<'_> {
+impl<'a> RawHeader<'a> {
+    fn key(&self, code: Code) -> Result<Option<Key<'a>>, Status> {
+        match self.0.get(at::END_OF_LEVEL_3..) {
+            Some(rest) if self.has(EXTENSIONS) => Key::find(rest, code),
+            _ => Ok(None),
+        }
+    }
+
     fn parse(&self, dialect: Dialect) -> Result<Header, Status> {
         if UNSUPPORTED.into_iter().any(|bits| self.has(bits)) {
             return Err(Status::BAD_CONTENTS);
@@ -299,8 +312,18 @@ impl Header {
         segments: impl IntoIterator<Item: AsRef<[u8]>>,
         out: &mut Vec<u8>,
     ) -> Result<(), SegmentError> {
+        self.encode_with_key(None, segments, out)
+    }
+
+    /// As [`encode`](Self::encode), with an idempotency key if one is given.
+    pub fn encode_with_key(
+        &self,
+        key: Option<Key<'_>>,
+        segments: impl IntoIterator<Item: AsRef<[u8]>>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), SegmentError> {
         let start = out.len();
-        self.append(out);
+        self.append(key, out);
         for data in segments {
             let data = data.as_ref();
             if !(1..=MAX_SEGMENT_BYTES).contains(&data.len()) {
@@ -314,18 +337,22 @@ impl Header {
         Ok(())
     }
 
-    fn append(&self, out: &mut Vec<u8>) {
+    fn append(&self, key: Option<Key<'_>>, out: &mut Vec<u8>) {
         let code = self.dialect.code;
-        let (level, end) = if !self.mod_name.is_blank() {
+        let (level, end) = if key.is_some() {
+            (5, at::END_OF_LEVEL_5)
+        } else if !self.mod_name.is_blank() {
             (3, at::END_OF_LEVEL_3)
         } else if !self.application.is_blank() || !self.alternate_id.is_blank() {
             (1, at::END_OF_LEVEL_1)
         } else {
             (0, at::END_OF_LEVEL_0)
         };
-        let mut raw = [0; at::END_OF_LEVEL_3];
-        raw[at::HEADER_LENGTH..][..2]
-            .copy_from_slice(&((end - at::HEADER_LENGTH) as u16).to_be_bytes());
+        let mut raw = [0; at::END_OF_LEVEL_5];
+        let fields = (end - at::HEADER_LENGTH) as u16;
+        let length = fields + key.map_or(0, Key::extension_length);
+        raw[at::HEADER_LENGTH..][..2].copy_from_slice(&length.to_be_bytes());
+        raw[at::EXTENSION_OFFSET..][..2].copy_from_slice(&fields.to_be_bytes());
         raw[at::LEVEL] = level;
         raw[at::EXIT_ID..][..8].copy_from_slice(&self.dialect.exit_id());
         raw[at::NAK_REASON..][..2].copy_from_slice(&self.nak_reason.unwrap_or(0).to_be_bytes());
@@ -350,7 +377,9 @@ impl Header {
             MessageType::Resume(_) => b"R",
             MessageType::CancelTimer => b"C",
         });
-        for (Bits(offset, mask), set) in self.bits() {
+        for (Bits(offset, mask), set) in
+            self.bits().into_iter().chain([(EXTENSIONS, key.is_some())])
+        {
             raw[offset] |= if set { mask } else { 0 };
         }
         for (offset, name) in [
@@ -368,6 +397,9 @@ impl Header {
             raw[offset..][..8].copy_from_slice(&name.to_wire(code));
         }
         out.extend_from_slice(&raw[..end]);
+        if let Some(key) = key {
+            key.append(code, out);
+        }
     }
 
     fn bits(&self) -> [(Bits, bool); 23] {

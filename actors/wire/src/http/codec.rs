@@ -64,13 +64,19 @@ pub struct RawResponse<'a> {
 impl RawResponse<'_> {
     /// Copies out each header's name and value.
     pub fn headers(&self) -> Vec<(String, String)> {
+        let mut headers = Vec::new();
+        self.for_each_header(|name, value| {
+            headers.push((name.into(), String::from_utf8_lossy(value).into_owned()));
+        });
+        headers
+    }
+
+    /// Shows each header's name and value to `visit`, and allocates nothing.
+    pub fn for_each_header(&self, mut visit: impl FnMut(&str, &[u8])) {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut parsed = httparse::Response::new(&mut headers);
         parsed.parse(self.head).expect("the head was parsed before");
-        let owned = |header: &httparse::Header| {
-            (header.name.to_owned(), String::from_utf8_lossy(header.value).into_owned())
-        };
-        parsed.headers.iter().map(owned).collect()
+        parsed.headers.iter().for_each(|header| visit(header.name, header.value));
     }
 }
 

@@ -1,0 +1,137 @@
+//! HTTP clients. Every route but the status passes through, so a new route needs nothing here.
+
+use actix_web::http::{Method, StatusCode};
+use actix_web::{HttpRequest, HttpResponse, web};
+use downey_actors::terminal::http::{body, problem};
+use downey_wire::http::{
+    IDEMPOTENCY_KEY, RawResponse, STATUS_PATH, TRANSACTIONS_PATH, TransactionRequest,
+};
+use serde_json::json;
+
+use super::Front;
+use crate::delivery::{Miss, Repeat};
+use crate::upstream::{Failure, Request, is_command};
+
+/// Headers that belong to one connection, or that the gateway has dealt with.
+const NOT_PASSED: [&str; 12] = [
+    "connection",
+    "content-length",
+    "date",
+    "expect",
+    "host",
+    "keep-alive",
+    "origin",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+fn passes(name: &str) -> bool {
+    !NOT_PASSED.iter().any(|kept_back| kept_back.eq_ignore_ascii_case(name))
+}
+
+pub(super) fn configure(config: &mut web::ServiceConfig) {
+    config.default_service(web::to(forward));
+}
+
+async fn forward(
+    front: web::Data<Front>,
+    request: HttpRequest,
+    payload: web::Payload,
+) -> actix_web::Result<HttpResponse> {
+    if request.path() == STATUS_PATH && request.method() == Method::GET {
+        return Ok(status(&front));
+    }
+    let (body, _reserved) = body(&**front, &request, payload).await?;
+    let is_transaction = is_transaction(&request, &body);
+    let needs_key = is_transaction && !request.headers().contains_key(IDEMPOTENCY_KEY);
+    let key = needs_key.then(|| front.keys.make());
+    let mut headers = Vec::with_capacity(request.headers().len() + 1);
+    for (name, value) in request.headers().iter().filter(|(name, _)| passes(name.as_str())) {
+        let Ok(value) = str::from_utf8(value.as_bytes()) else {
+            return Ok(bad_request(format!("the header {name} is not UTF-8 text.")));
+        };
+        headers.push((name.as_str(), value));
+    }
+    headers.extend(key.as_deref().map(|key| (IDEMPOTENCY_KEY, key)));
+    let harmless = is_transaction || request.method().is_safe();
+    let upstream = Request {
+        method: request.method().as_str(),
+        path: request.uri().path_and_query().map_or("/", |path| path.as_str()),
+        headers: &headers,
+        body: &body,
+        repeat: if harmless { Repeat::Harmless } else { Repeat::Never },
+    };
+    Ok(match upstream.deliver(&front.finder, front.options.hold, relay).await {
+        Ok(response) => response,
+        Err(Failure::Invalid(invalid)) => bad_request(invalid.to_string()),
+        Err(Failure::Missed(miss)) => unavailable(&front, miss),
+    })
+}
+
+/// Whether the system will run the request once under a key.
+fn is_transaction(request: &HttpRequest, body: &[u8]) -> bool {
+    let holds_command = || {
+        let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+        json.iter().any(|byte| b"/\\".contains(byte))
+            && serde_json::from_slice::<TransactionRequest>(json)
+                .is_ok_and(|request| is_command(request.text.as_bytes()))
+    };
+    request.method() == Method::POST
+        && match request.path().strip_prefix(TRANSACTIONS_PATH) {
+            Some("") => !holds_command(),
+            Some(rest) => rest.starts_with('/'),
+            None => false,
+        }
+}
+
+fn relay(response: RawResponse<'_>) -> HttpResponse {
+    let status = StatusCode::from_u16(response.status).unwrap_or(StatusCode::BAD_GATEWAY);
+    let mut relayed = HttpResponse::build(status);
+    response.for_each_header(|name, value| {
+        if passes(name) {
+            relayed.append_header((name, value));
+        }
+    });
+    relayed.body(response.body.into_owned())
+}
+
+/// The active's status with the gateway's addresses, so that a client that reads them stays here.
+fn status(front: &Front) -> HttpResponse {
+    let active = front.finder.belief().borrow().clone();
+    let mut status = active.map_or_else(
+        || json!({ "id": "", "role": "starting", "protected": false }),
+        |active| json!(active.status()),
+    );
+    status["endpoints"] = json!(front.endpoints);
+    if let Some(datastore) = front.options.datastore {
+        status["id"] = json!(datastore);
+    }
+    HttpResponse::Ok().json(status)
+}
+
+fn bad_request(detail: String) -> HttpResponse {
+    problem(StatusCode::BAD_REQUEST, "BAD_REQUEST", detail)
+}
+
+fn unavailable(front: &Front, miss: Miss) -> HttpResponse {
+    let (code, detail) = match miss {
+        Miss::NotTaken => (
+            "NOT_ACTIVE",
+            format!(
+                "no system became active within {:?}, and none took the request ({}). Try again.",
+                front.options.hold,
+                front.finder.reasons()
+            ),
+        ),
+        Miss::InDoubt => (
+            "INTERRUPTED",
+            "the system stopped before it could answer, so the request may or may not have run. \
+             Check before you repeat it, unless it has an idempotency key of your own."
+                .into(),
+        ),
+    };
+    problem(StatusCode::SERVICE_UNAVAILABLE, code, detail)
+}

@@ -1,0 +1,143 @@
+//! The gateway: one address of each protocol for a pair. It keeps nothing but its connections.
+
+mod connect;
+mod http;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use downey_actors::terminal::{self, Host};
+use downey_config::Name;
+use downey_config::settings::Settings;
+use downey_runtime::Env;
+use downey_runtime::env::Listener;
+use downey_wire::http::Endpoints;
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::delivery::{Keys, LONGEST_HOLD};
+use crate::finder::{Asking, BadAddress, Finder};
+
+/// What a gateway stands for, and how.
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// The `HOST:PORT` of each system's HTTP listener.
+    pub systems: Vec<String>,
+    /// How long a request is held while no system is active.
+    pub hold: Duration,
+    /// The one datastore name that IMS Connect clients may give. With none, any will do.
+    pub datastore: Option<Name>,
+    /// A gateway reads `listen`, and the `limits` on connections and requests.
+    pub settings: Settings,
+}
+
+/// Why a gateway cannot run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum GatewayError {
+    #[error("the gateway has no system to stand for. Give the systems' HTTP addresses.")]
+    NoSystems,
+    #[error(transparent)]
+    Address(#[from] BadAddress),
+    #[error("the hold time is out of range: it takes 10ms to 1h.")]
+    Hold,
+    #[error(
+        "{setting} is {address}, which other machines can reach, and anyone who reaches it may do \
+         anything. Use a loopback address, or accept that with listen.insecure=true."
+    )]
+    Exposed { setting: &'static str, address: SocketAddr },
+    #[error("cannot listen on {address}: {cause}. Change {setting}, or use --free-ports.")]
+    Listen { setting: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("the HTTP listener failed: {0}")]
+    Http(String),
+}
+
+/// What the terminals share.
+struct Front {
+    options: Options,
+    endpoints: Endpoints,
+    finder: Finder,
+    keys: Keys,
+    memory: Arc<Semaphore>,
+}
+
+impl Host for Front {
+    fn settings(&self) -> &Settings {
+        &self.options.settings
+    }
+
+    fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.memory.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+    }
+
+    fn adopt(&self, _: &str, _: SocketAddr, terminal: LocalBoxFuture<'static, ()>) {
+        tokio::task::spawn_local(terminal);
+    }
+}
+
+/// A gateway whose addresses are bound.
+pub struct Gateway {
+    front: Arc<Front>,
+    http: Box<dyn Listener>,
+    connect: Box<dyn Listener>,
+}
+
+impl Gateway {
+    /// Binds the addresses. It must be called on the [thread](downey_runtime::env::Thread) that
+    /// will run the gateway.
+    pub fn bind(env: Env, options: Options) -> Result<Self, GatewayError> {
+        if options.systems.is_empty() {
+            return Err(GatewayError::NoSystems);
+        }
+        options.systems.iter().try_for_each(|address| BadAddress::check(address))?;
+        if !(Duration::from_millis(10)..=LONGEST_HOLD).contains(&options.hold) {
+            return Err(GatewayError::Hold);
+        }
+        let listen = &options.settings.listen;
+        let bind = |setting, address: SocketAddr| {
+            if !address.ip().is_loopback() && !listen.insecure {
+                return Err(GatewayError::Exposed { setting, address });
+            }
+            let listener = env.network().listen(address);
+            listener.map_err(|cause| GatewayError::Listen { setting, address, cause })
+        };
+        let http = bind("listen.http", listen.http)?;
+        let connect = bind("listen.connect", listen.connect)?;
+        let front = Front {
+            endpoints: Endpoints {
+                http: Some(http.address().to_string()),
+                connect: Some(connect.address().to_string()),
+                ..Endpoints::default()
+            },
+            keys: Keys::new(&env, options.hold),
+            finder: Finder::new(env, Asking::Always),
+            memory: Arc::new(
+                Semaphore::new(options.settings.limits.input_memory.as_u64() as usize),
+            ),
+            options,
+        };
+        Ok(Self { front: Arc::new(front), http, connect })
+    }
+
+    /// Where it listens.
+    pub fn endpoints(&self) -> &Endpoints {
+        &self.front.endpoints
+    }
+
+    /// Serves until the future is dropped.
+    pub async fn run(self) -> Result<(), GatewayError> {
+        let front = &self.front;
+        front.finder.watch(&front.options.systems);
+        let session = |stream, _| connect::serve(front.clone(), stream);
+        tokio::select! {
+            biased;
+            ended = terminal::http::serve(front.clone(), &*self.http, http::configure) => {
+                ended.map_err(|fault| GatewayError::Http(fault.to_string()))
+            }
+            never = terminal::accept(front, &*self.connect, "connect", session) => never,
+        }
+    }
+}
