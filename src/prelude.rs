@@ -2,6 +2,7 @@
 
 pub use std::process::ExitCode;
 
+pub use downey_gateway::{BlockingClient, Client, ClientError};
 pub use downey_regions::{
     Application, Child, Held, Message, Program, Result, Root, Segment, Transaction, Unit, reject,
     retry_later,

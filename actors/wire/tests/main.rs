@@ -3,3 +3,4 @@
 mod connect_client;
 mod connect_codec;
 mod http;
+mod key;

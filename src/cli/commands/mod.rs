@@ -5,6 +5,7 @@ mod cmd;
 mod console;
 mod demo;
 mod dli;
+mod gateway;
 mod init;
 mod load;
 mod send;
@@ -22,6 +23,8 @@ pub enum Command {
     Check(check::Check),
     /// Run a system until it is shut down
     Serve(serve::Serve),
+    /// Give a pair one address, and keep its clients connected through a takeover
+    Gateway(gateway::Gateway),
     /// Enter a transaction, and print its reply
     Send(send::Send),
     /// Enter an operator command
@@ -41,6 +44,7 @@ impl Command {
             Self::Init(init) => init.run(product),
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
+            Self::Gateway(gateway) => gateway.run(),
             Self::Send(send) => send.run(),
             Self::Cmd(cmd) => cmd.run(),
             Self::Console(console) => console.run(),

@@ -56,7 +56,8 @@ async fn forward(
         headers.push((name.as_str(), value));
     }
     headers.extend(key.as_deref().map(|key| (IDEMPOTENCY_KEY, key)));
-    let harmless = is_transaction || request.method().is_safe();
+    let is_ack = request.method() == Method::DELETE && request.path().starts_with("/v1/lterms/");
+    let harmless = is_transaction || is_ack || request.method().is_safe();
     let upstream = Request {
         method: request.method().as_str(),
         path: request.uri().path_and_query().map_or("/", |path| path.as_str()),

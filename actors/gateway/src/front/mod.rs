@@ -14,17 +14,26 @@ use downey_config::settings::Settings;
 use downey_runtime::Env;
 use downey_runtime::env::Listener;
 use downey_wire::http::Endpoints;
+use downey_xrf::witness::{self, Witness};
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{sleep, timeout};
 
 use crate::delivery::{Keys, LONGEST_HOLD};
 use crate::finder::{Asking, BadAddress, Finder};
+
+/// The witness only says whom to ask, and it names an alternate before that can take over. So a
+/// takeover does not wait for this.
+const WITNESS_INTERVAL: Duration = Duration::from_millis(100);
+const WITNESS_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a gateway stands for, and how.
 #[derive(Debug, Clone)]
 pub struct Options {
     /// The `HOST:PORT` of each system's HTTP listener.
     pub systems: Vec<String>,
+    /// The pair's `xrf.witness`, which names more of them.
+    pub witness: Option<String>,
     /// How long a request is held while no system is active.
     pub hold: Duration,
     /// The one datastore name that IMS Connect clients may give. With none, any will do.
@@ -38,10 +47,12 @@ pub struct Options {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum GatewayError {
-    #[error("the gateway has no system to stand for. Give the systems' HTTP addresses.")]
+    #[error("the gateway has no system to stand for. Give HTTP addresses, or --witness.")]
     NoSystems,
     #[error(transparent)]
     Address(#[from] BadAddress),
+    #[error("{0}")]
+    Witness(String),
     #[error("the hold time is out of range: it takes 10ms to 1h.")]
     Hold,
     #[error(
@@ -81,6 +92,7 @@ impl Host for Front {
 /// A gateway whose addresses are bound.
 pub struct Gateway {
     front: Arc<Front>,
+    witness: Option<Arc<dyn Witness>>,
     http: Box<dyn Listener>,
     connect: Box<dyn Listener>,
 }
@@ -89,13 +101,15 @@ impl Gateway {
     /// Binds the addresses. It must be called on the [thread](downey_runtime::env::Thread) that
     /// will run the gateway.
     pub fn bind(env: Env, options: Options) -> Result<Self, GatewayError> {
-        if options.systems.is_empty() {
+        if options.systems.is_empty() && options.witness.is_none() {
             return Err(GatewayError::NoSystems);
         }
         options.systems.iter().try_for_each(|address| BadAddress::check(address))?;
         if !(Duration::from_millis(10)..=LONGEST_HOLD).contains(&options.hold) {
             return Err(GatewayError::Hold);
         }
+        let witness = options.witness.as_ref().map(|url| witness::open(&env, url));
+        let witness = witness.transpose().map_err(GatewayError::Witness)?;
         let listen = &options.settings.listen;
         let bind = |setting, address: SocketAddr| {
             if !address.ip().is_loopback() && !listen.insecure {
@@ -119,7 +133,7 @@ impl Gateway {
             ),
             options,
         };
-        Ok(Self { front: Arc::new(front), http, connect })
+        Ok(Self { front: Arc::new(front), witness, http, connect })
     }
 
     /// Where it listens.
@@ -130,14 +144,39 @@ impl Gateway {
     /// Serves until the future is dropped.
     pub async fn run(self) -> Result<(), GatewayError> {
         let front = &self.front;
-        front.finder.watch(&front.options.systems);
         let session = |stream, _| connect::serve(front.clone(), stream);
         tokio::select! {
             biased;
+            () = follow(front, self.witness.as_deref()) => Ok(()),
             ended = terminal::http::serve(front.clone(), &*self.http, http::configure) => {
                 ended.map_err(|fault| GatewayError::Http(fault.to_string()))
             }
             never = terminal::accept(front, &*self.connect, "connect", session) => never,
         }
+    }
+}
+
+/// Tells the finder whom to ask, for ever. While the witness is out of reach, that stays as it was.
+async fn follow(front: &Front, witness: Option<&dyn Witness>) {
+    front.finder.watch(&front.options.systems);
+    let Some(witness) = witness else { return std::future::pending().await };
+    let mut reported = None;
+    loop {
+        let trouble = match timeout(WITNESS_PATIENCE, witness.read()).await {
+            Ok(Ok(Some(record))) => {
+                let members = [record.active].into_iter().chain(record.alternate);
+                let named = members.filter_map(|mut member| member.addresses.remove("http"));
+                front.finder.watch(&Vec::from_iter(named.chain(front.options.systems.clone())));
+                None
+            }
+            Ok(Ok(None)) => Some("names no system yet".into()),
+            Ok(Err(error)) => Some(format!("cannot be read: {error}")),
+            Err(_) => Some("does not answer".into()),
+        };
+        if let Some(trouble) = trouble.as_ref().filter(|_| trouble != reported) {
+            tracing::warn!("the witness {trouble}");
+        }
+        reported = trouble;
+        sleep(WITNESS_INTERVAL).await;
     }
 }

@@ -1,0 +1,83 @@
+//! `downey gateway`
+
+use std::time::Duration;
+
+use downey_config::settings::Layers;
+use downey_config::{Name, Settings};
+use downey_gateway::Options;
+use downey_runtime::Env;
+use serde_json::json;
+
+use crate::cli::process::{self, StopRequest};
+use crate::cli::{Failure, Outcome, output};
+
+/// The settings that have an effect on a gateway.
+const SETTINGS: [&str; 8] = [
+    "listen.http",
+    "listen.connect",
+    "listen.hosts",
+    "listen.insecure",
+    "limits.connections",
+    "limits.client_timeout",
+    "limits.input_memory",
+    "limits.message_size",
+];
+
+#[derive(clap::Args)]
+pub struct Gateway {
+    /// The HOST:PORT of each system's HTTP listener
+    #[arg(value_name = "ADDRESS", value_delimiter = ',', required_unless_present = "witness")]
+    systems: Vec<String>,
+    /// Learn the addresses from the pair's witness: file:PATH or etcd://HOST:PORT/NAME
+    #[arg(long, value_name = "URL")]
+    witness: Option<String>,
+    /// How long a request is held while no system is active
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = humantime::parse_duration)]
+    hold: Duration,
+    /// The one datastore name that IMS Connect clients may give [default: any]
+    #[arg(long, value_name = "NAME")]
+    datastore: Option<Name>,
+    /// A setting, such as listen.http=127.0.0.1:8000; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    assignments: Vec<String>,
+    /// Take any free port for each listener that --set does not give
+    #[arg(long)]
+    free_ports: bool,
+}
+
+impl Gateway {
+    pub fn run(self) -> Outcome {
+        process::trace("info")?;
+        process::raise_open_file_limit();
+        let stop = StopRequest::listen(|| ())?;
+        let settings = self.settings()?;
+        let Self { systems, witness, hold, datastore, .. } = self;
+        let options = Options { systems, witness, hold, datastore, settings };
+        process::block_on(async {
+            let gateway = downey_gateway::Gateway::bind(Env::real(), options)?;
+            let at = gateway.endpoints();
+            output::line(
+                json!({ "pid": std::process::id(), "connect": at.connect, "http": at.http }),
+            )?;
+            tokio::select! {
+                ended = gateway.run() => Ok(ended?),
+                () = stop.made() => Ok(()),
+            }
+        })
+    }
+
+    fn settings(&self) -> Outcome<Settings> {
+        let free = ["listen.http=127.0.0.1:0", "listen.connect=127.0.0.1:0"];
+        let layers =
+            Layers::default().assignments(if self.free_ports { &free[..] } else { &[] })?;
+        let settings = layers.assignments(&self.assignments)?.settings()?;
+        let mut keys = self.assignments.iter().filter_map(|given| given.split('=').next());
+        match keys.find(|key| !SETTINGS.contains(&key.trim().to_lowercase().as_str())) {
+            Some(key) => Err(Failure::new(format_args!(
+                "{key} has no effect on a gateway, which takes: {}.",
+                SETTINGS.join(", ")
+            ))),
+            None => Ok(settings),
+        }
+    }
+}
