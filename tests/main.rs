@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod durability;
+mod gateway;
 mod harness;
 mod listeners;
 mod manual;

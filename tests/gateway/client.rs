@@ -38,7 +38,7 @@ struct Number {
 
 async fn halve(_: &mut Unit<'_>, number: Number) -> Result<Number> {
     if number.value % 2 != 0 {
-        reject!("that is odd");
+        return Err(reject("that is odd"));
     }
     Ok(Number { value: number.value / 2 })
 }
@@ -50,7 +50,8 @@ async fn ignore(_: &mut Unit<'_>, (): ()) -> Result<()> {
 #[test]
 fn typed_calls() {
     let application = Application::new().transaction("HALF#", halve).transaction("IGNORE", ignore);
-    let definitions = Reader::new().declared(application.definitions()).finish(Depth::Full).definitions;
+    let definitions =
+        Reader::new().declared(application.definitions()).finish(Depth::Full).definitions;
     let settings = ["listen.http=127.0.0.1:0", "listen.connect=127.0.0.1:0", "log.file_size=64KiB"];
     let setup = Setup {
         env: Env::in_memory(),
@@ -71,7 +72,9 @@ fn typed_calls() {
                 async move { client.call::<Number>("HALF#", &Number { value }).await }
             };
             assert_eq!(half(8).await.unwrap(), Number { value: 4 });
-            assert!(matches!(half(7).await, Err(ClientError::Rejected(why)) if why == "that is odd"));
+            assert!(
+                matches!(half(7).await, Err(ClientError::Rejected(why)) if why == "that is odd")
+            );
             client.call::<()>("IGNORE", &()).await.unwrap();
             client.call_no_wait("HALF#", &Number { value: 2 }).await.unwrap();
             let misread = client.call::<String>("HALF#", &Number { value: 2 }).await;

@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use downey::{BlockingClient, Client};
 
 use super::Gateway;
-use crate::harness::{Books, Folder, Server, Signal, wait_until};
+use crate::harness::{Books, Folder, Server, Signal, assert_has, downey, wait_until};
 
 /// Clients that each pay 1 into an account of their own, so each reply must be one more than the
 /// last. A transaction that is lost or repeated shows at once.
@@ -92,7 +92,11 @@ fn a_single_system_is_killed_and_stopped_behind_two_gateways() {
     assert_eq!(idle.connect_transact("BALANCE 99").unwrap().unwrap(), "OK 0");
     let payers = Payers::start(&gateways, &[&address]);
     for orderly in [false, true, false] {
-        if orderly { drop(server.terminate().succeeds()) } else { server.kill() }
+        if orderly {
+            drop(server.terminate().succeeds())
+        } else {
+            server.kill()
+        }
         server = restart(&folder, &server, &[]);
         payers.make_progress();
     }
@@ -117,8 +121,13 @@ impl Pair {
         let servers = [0, 1].map(|n| folders[n].serve(&Self::args(&witness, n)));
         let systems = servers.each_ref().map(|server| server.address("http"));
         let gateways = [Gateway::start(&systems), Gateway::start(&["--witness", &url])];
-        let pair =
-            Self { payers: Payers::start(&gateways, &systems), gateways, servers, folders, witness };
+        let pair = Self {
+            payers: Payers::start(&gateways, &systems),
+            gateways,
+            servers,
+            folders,
+            witness,
+        };
         pair.settles_on(0);
         pair
     }
@@ -128,12 +137,15 @@ impl Pair {
     }
 
     fn rejoin(&mut self, n: usize) {
-        self.servers[n] = restart(&self.folders[n], &self.servers[n], &Self::args(&self.witness, n));
+        self.servers[n] =
+            restart(&self.folders[n], &self.servers[n], &Self::args(&self.witness, n));
     }
 
     fn settles_on(&self, n: usize) {
         wait_until("a protected active", || {
-            self.servers[n].status().is_some_and(|it| it["role"] == "active" && it["protected"] == true)
+            self.servers[n]
+                .status()
+                .is_some_and(|it| it["role"] == "active" && it["protected"] == true)
         });
         self.payers.make_progress();
         for gateway in &self.gateways {
@@ -174,4 +186,12 @@ fn a_switch_is_ordered_through_the_gateway_and_happens_once() {
         pair.settles_on(next);
     }
     pair.payers.agree_with(&pair.servers[0]);
+}
+
+#[test]
+fn the_demo_shows_a_takeover() {
+    let shown = downey(&["demo", "--takeover"]).succeeds();
+    for line in ["IMS2 is the active", "0 errors and 0 lost connections", "The books balance."] {
+        assert_has(&shown, line);
+    }
 }

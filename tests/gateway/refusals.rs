@@ -65,7 +65,8 @@ fn bad_input_is_refused_and_harms_nobody() {
     post(&[], r#"{"text":"NOSUCH"}"#).is_problem(404, "DFS064");
     post(&[], &" ".repeat(3000)).is_problem(413, "TOO_LARGE");
     post(&[("Origin", "http://other.example")], balance).is_problem(403, "FOREIGN_ORIGIN");
-    post(&[("Idempotency-Key", "a"), ("Idempotency-Key", "b")], balance).is_problem(400, "BAD_REQUEST");
+    post(&[("Idempotency-Key", "a"), ("Idempotency-Key", "b")], balance)
+        .is_problem(400, "BAD_REQUEST");
     let own_origin = format!("http://{}", gateway.address("http"));
     assert_eq!(post(&[("Origin", &own_origin)], balance).reply(), "OK 0");
     let mut foreign = gateway.open("http");

@@ -43,7 +43,11 @@ impl StandIn {
     }
 }
 
-fn serve_status(stream: TcpStream, status: &str, arrived: &Sender<(String, TcpStream)>) -> Option<()> {
+fn serve_status(
+    stream: TcpStream,
+    status: &str,
+    arrived: &Sender<(String, TcpStream)>,
+) -> Option<()> {
     let mut reader = BufReader::new(stream);
     loop {
         let mut head = String::new();
@@ -54,7 +58,8 @@ fn serve_status(stream: TcpStream, status: &str, arrived: &Sender<(String, TcpSt
             reader.read_exact(&mut vec![0; value(&head, "Content-Length")?.parse().ok()?]).ok()?;
             return arrived.send((head, reader.into_inner())).ok();
         }
-        let response = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{status}", status.len());
+        let response =
+            format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{status}", status.len());
         reader.get_mut().write_all(response.as_bytes()).ok()?;
     }
 }
@@ -70,7 +75,9 @@ fn answer(mut stream: TcpStream, status: u16, body: &str) {
 
 fn post(client: &mut Connection, path: &str, body: &str) {
     let length = body.len();
-    client.write(format!("POST {path} HTTP/1.1\r\nContent-Length: {length}\r\n\r\n{body}")).unwrap();
+    client
+        .write(format!("POST {path} HTTP/1.1\r\nContent-Length: {length}\r\n\r\n{body}"))
+        .unwrap();
 }
 
 fn next_frame(socket: &mut TcpStream) -> (Header, Option<Vec<u8>>) {
@@ -109,9 +116,10 @@ fn a_transaction_is_repeated_under_one_brief_key() {
 fn a_command_is_repeated_only_if_it_was_not_taken() {
     let system = StandIn::start();
     let mut client = system.gateway.open("http");
-    for (path, body) in
-        [("/v1/commands", r#"{"command":"/STA REG"}"#), ("/v1/transactions", r#"{"text":"/STA REG"}"#)]
-    {
+    for (path, body) in [
+        ("/v1/commands", r#"{"command":"/STA REG"}"#),
+        ("/v1/transactions", r#"{"text":"/STA REG"}"#),
+    ] {
         post(&mut client, path, body);
         answer(system.next_request().1, 503, r#"{"code":"NOT_ACTIVE"}"#);
         let (head, stream) = system.next_request();
@@ -158,7 +166,10 @@ fn confirmation_passes_through_and_a_lost_conversation_is_reported() {
             assert_eq!(next_frame(socket).1, None);
         });
         assert_eq!(send(input, &["PAY"]).unwrap(), "SURE?");
-        assert_eq!(send(Header { message_type: MessageType::Ack, ..input }, &[]), Err(Status::COMMITTED));
+        assert_eq!(
+            send(Header { message_type: MessageType::Ack, ..input }, &[]),
+            Err(Status::COMMITTED)
+        );
         assert_eq!(send(input, &["TALK"]).unwrap(), "GO ON");
         assert_eq!(send(input, &["MORE"]), Err(Status::INTERRUPTED));
     });

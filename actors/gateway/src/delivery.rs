@@ -10,11 +10,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use downey_runtime::Env;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::finder::{Active, Belief, Finder};
 
-const PAUSE: Duration = Duration::from_millis(5);
+/// The pause between attempts doubles from the one to the other. News of the active ends it.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long a request may have run before an outage, and still be held for the whole hold time.
 const LONGEST_RUN: Duration = Duration::from_secs(60);
 /// Allows for a repeat's way to the system, and for clocks that disagree.
@@ -66,6 +68,7 @@ pub(crate) struct Delivery {
     repeat: Repeat,
     hold: Duration,
     began: Instant,
+    pause: Duration,
     /// When the holding ends, once it has begun.
     deadline: Option<Instant>,
     /// The worst that any attempt has left behind.
@@ -75,7 +78,7 @@ pub(crate) struct Delivery {
 impl Delivery {
     pub fn new(finder: &Finder, repeat: Repeat, hold: Duration) -> Self {
         let (belief, began) = (finder.belief(), Instant::now());
-        Self { belief, repeat, hold, began, deadline: None, missed: None }
+        Self { belief, repeat, hold, began, pause: FIRST_PAUSE, deadline: None, missed: None }
     }
 
     pub fn is_in_doubt(&self) -> bool {
@@ -94,7 +97,8 @@ impl Delivery {
             return Err(verdict);
         }
         let deadline = self.begin_holding(Instant::now());
-        sleep(PAUSE).await;
+        let _ = timeout(self.pause, self.belief.changed()).await;
+        self.pause = LONGEST_PAUSE.min(self.pause * 2);
         let found = timeout_at(deadline, self.belief.wait_for(Option::is_some)).await;
         let active = found.ok().and_then(|active| active.ok()?.clone());
         active.filter(|_| Instant::now() < deadline).ok_or(verdict)

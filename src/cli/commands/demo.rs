@@ -8,13 +8,13 @@ use downey_regions::control::{ControlRegion, System, SystemError};
 use downey_wire::http::Client;
 use indicatif::HumanCount;
 
-use super::{init, load};
+use super::{init, load, takeover};
 use crate::cli::folder::Folder;
 use crate::cli::process::{self, StopRequest};
 use crate::cli::remote::DEFAULT_ADDRESS;
 use crate::cli::{Failure, Outcome, Product, output, server};
 
-const SCALE: u32 = 1;
+pub const SCALE: u32 = 1;
 const CLIENTS: usize = 256;
 const WARM_UP: Duration = Duration::from_millis(500);
 const MEASURED: Duration = Duration::from_secs(3);
@@ -26,6 +26,9 @@ pub struct Demo {
     /// Take free ports, and stop after the audit
     #[arg(long)]
     exit: bool,
+    /// Run a pair behind a gateway, kill the active under load, and stop after the audit
+    #[arg(long)]
+    takeover: bool,
 }
 
 impl Demo {
@@ -51,6 +54,12 @@ impl Demo {
         ))?;
 
         process::block_on(async {
+            if self.takeover {
+                return tokio::select! {
+                    shown = takeover::show(&folder.path) => shown,
+                    () = stop.made() => Err(Failure::new("the demo was stopped before its audit")),
+                };
+            }
             let control = self.open(product, &folder)?;
             let system = control.system();
             let mut serving = std::pin::pin!(server::run(control, &stop));
@@ -136,7 +145,7 @@ fn drive(http: &str) -> Outcome<Report> {
     Ok(load.run()?)
 }
 
-async fn audit(http: &str, report: &Report) -> Outcome {
+pub async fn audit(http: &str, report: &Report) -> Outcome {
     let spinner = process::spinner("Auditing the books".into());
     let reply = Client::connect(http).await?.transact("AUDIT", None, true).await?;
     drop(spinner);

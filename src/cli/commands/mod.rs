@@ -10,6 +10,7 @@ mod init;
 mod load;
 mod send;
 mod serve;
+mod takeover;
 
 use super::{Outcome, Product};
 
