@@ -96,7 +96,8 @@ fn slow_and_surplus_clients_are_dropped() {
     slow.write(&Connection::connect_frame("BALANCE 1")[..20]).unwrap();
     assert_eq!(slow.until_closed(), b"");
     let mut slow = impatient.open("http");
-    slow.write("POST /v1/transactions HTTP/1.1\r\nContent-Length: 9\r\n\r\n{").unwrap();
+    slow.write("POST /v1/transactions HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{")
+        .unwrap();
     slow.response().unwrap().is_problem(408, "TOO_SLOW");
 
     let small = Gateway::start(&[&address, "--set", "limits.connections=1"]);

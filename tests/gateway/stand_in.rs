@@ -76,7 +76,9 @@ fn answer(mut stream: TcpStream, status: u16, body: &str) {
 fn post(client: &mut Connection, path: &str, body: &str) {
     let length = body.len();
     client
-        .write(format!("POST {path} HTTP/1.1\r\nContent-Length: {length}\r\n\r\n{body}"))
+        .write(format!(
+            "POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n{body}"
+        ))
         .unwrap();
 }
 
