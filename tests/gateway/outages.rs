@@ -49,8 +49,8 @@ impl Payers {
     }
 
     fn make_progress(&self) {
-        for (paid, thread) in &self.each {
-            let goal = paid.load(SeqCst) + 10;
+        let goals = Vec::from_iter(self.each.iter().map(|(paid, _)| paid.load(SeqCst) + 10));
+        for ((paid, thread), goal) in self.each.iter().zip(goals) {
             wait_until("every client to be served", || {
                 assert!(!thread.is_finished(), "a client has failed");
                 paid.load(SeqCst) >= goal
