@@ -56,8 +56,8 @@ statuses! {
     UNKNOWN_DATASTORE = 8 / 72, "the server has no such datastore";
     SHUTTING_DOWN = 8 / 73, "the server is shutting down";
     DATASTORE_STOPPED = 8 / 74, "the datastore is stopped";
-    WAIT_CANCELLED = 44 / 0, "the wait was cancelled, or the datastore went away";
-    INTERRUPTED = 44 / 74, "the datastore stopped before it could answer, so the input may have run";
+    WAIT_CANCELLED = 44 / 59, "another socket cancelled the wait";
+    INTERRUPTED = 44 / 0, "the datastore stopped before it could answer, so the input may have run";
 }
 
 impl Status {
