@@ -54,6 +54,15 @@ impl Exchange {
         }
     }
 
+    /// Whether the input is still live, or committed and not yet safe.
+    pub(crate) fn is_imminent(&self, gate: &Gate) -> bool {
+        let slot = self.slot.lock();
+        let token = slot.outcome.as_ref().map(Held::token);
+        !slot.returned
+            && !slot.registered
+            && token.is_none_or(|token| token.position() > gate.safe_point())
+    }
+
     /// Waits for the outcome; gives none if the input came back unprocessed.
     pub(crate) async fn outcome(&self) -> Option<Outcome> {
         std::future::poll_fn(|context| {

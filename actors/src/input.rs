@@ -1,6 +1,7 @@
 //! The one way in for every kind of terminal: admission, routing, and the wait for the answer.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use downey_config::Name;
@@ -39,11 +40,17 @@ pub(crate) type Permit = OwnedSemaphorePermit;
 pub(crate) struct Admission {
     bytes: Arc<Semaphore>,
     total: usize,
+    /// How many terminals wait for an answer.
+    senders: AtomicUsize,
 }
 
 impl Admission {
     pub fn new(bytes: u64) -> Self {
-        Self { bytes: Arc::new(Semaphore::new(bytes as usize)), total: bytes as usize }
+        Self {
+            bytes: Arc::new(Semaphore::new(bytes as usize)),
+            total: bytes as usize,
+            senders: AtomicUsize::new(0),
+        }
     }
 
     /// Takes `bytes` if they are free now.
@@ -59,8 +66,16 @@ impl Admission {
 /// Makes sure that a sender who has stopped waiting is forgotten.
 struct Waiting<'a>(&'a Hub, Arc<Exchange>);
 
+impl<'a> Waiting<'a> {
+    fn new(hub: &'a Hub, exchange: Arc<Exchange>) -> Self {
+        hub.admission.senders.fetch_add(1, Ordering::Relaxed);
+        Self(hub, exchange)
+    }
+}
+
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
+        self.0.admission.senders.fetch_sub(1, Ordering::Relaxed);
         self.0.waiters.forget(&self.1);
     }
 }
@@ -77,13 +92,18 @@ impl Hub {
             Ok(exchange) => exchange,
             Err(refusal) => return self.once_safe(Err(refusal)).await,
         };
-        let waiting = Waiting(self, exchange.clone());
+        let waiting = Waiting::new(self, exchange.clone());
         let destination = exchange.message.destination;
         let obstacle = self.obstacle(destination);
         match self.queues.get(&destination) {
             // A serial code's order is the order of its commits.
             Some(queue) if obstacle.is_none() && !queue.definition.serial => {
                 queue.actor.tell(Live::new(exchange, permit));
+                let alone = || self.admission.senders.load(Ordering::Relaxed) == 1;
+                let worthwhile = || alone() && waiting.1.is_imminent(self.store.gate());
+                if alone() {
+                    self.env().stay_awake(self.settings.system.busy_wait, worthwhile).await;
+                }
             }
             _ => drop((Box::pin(self.log_input(&exchange, obstacle, true)).await?, permit)),
         }

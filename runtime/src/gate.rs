@@ -8,7 +8,7 @@
 //! its acknowledgement of a new record also shows that we were still the active when we made it.
 //! Output with no record of its own gets that proof from a round trip that began after it did.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
@@ -65,6 +65,8 @@ pub struct Gate {
     safe: AtomicU64,
     closed: AtomicBool,
     waiting: Mutex<Vec<(Token, Waker)>>,
+    /// How many were waiting when that was last counted, which admission reads without the lock.
+    unripe: AtomicUsize,
     advanced: Notify,
     bounds: Mutex<Bounds>,
     synced: Notify,
@@ -87,6 +89,7 @@ impl Gate {
             safe: safe.into(),
             closed: AtomicBool::new(false),
             waiting: Mutex::default(),
+            unripe: AtomicUsize::new(0),
             advanced: Notify::new(),
             bounds: Mutex::new(Bounds { own_disk: safe, other_system: Position::MAX }),
             synced: Notify::new(),
@@ -133,6 +136,9 @@ impl Gate {
     pub fn wake_when_safe(&self, token: Token, waker: Waker) {
         let mut waiting = self.waiting.lock();
         waiting.push((token, waker));
+        if waiting.len().is_multiple_of(1024) {
+            self.unripe.store(waiting.len(), Ordering::Relaxed);
+        }
         if self.verdict(token).is_some() {
             drop(waiting);
             self.advanced.notify_one();
@@ -158,7 +164,7 @@ impl Gate {
     }
 
     pub(crate) fn waiters(&self) -> usize {
-        self.waiting.lock().len()
+        self.unripe.load(Ordering::Relaxed)
     }
 
     pub(crate) fn synced(&self, position: Position) {
@@ -194,7 +200,10 @@ impl Gate {
 
     fn wake_ripe(&self) {
         let ripe = |(token, _): &mut (Token, Waker)| self.verdict(*token).is_some();
-        let woken: Vec<_> = self.waiting.lock().extract_if(.., ripe).collect();
+        let mut waiting = self.waiting.lock();
+        let woken: Vec<_> = waiting.extract_if(.., ripe).collect();
+        self.unripe.store(waiting.len(), Ordering::Relaxed);
+        drop(waiting);
         woken.into_iter().for_each(|(_, waker)| waker.wake());
     }
 }

@@ -62,6 +62,9 @@ table! {
         /// How long a shutdown waits for running programs.
         #[serde(with = "humantime_serde")]
         shutdown_timeout: Duration = Duration::from_secs(10),
+        /// How long the terminals' thread polls for the answer to a lone message before it sleeps.
+        #[serde(with = "humantime_serde")]
+        busy_wait: Duration = Duration::from_micros(500),
     }
 }
 
@@ -86,9 +89,9 @@ table! {
     LogSettings {
         /// The size of one log file.
         file_size: ByteSize = ByteSize::mib(32),
-        /// The pause after a sync of several records, which lets a larger batch gather.
+        /// The longest pause after a sync of several records, which lets a larger batch gather.
         #[serde(with = "humantime_serde")]
-        group_pause: Duration = Duration::from_micros(300),
+        group_pause: Duration = Duration::from_millis(1),
     }
 }
 

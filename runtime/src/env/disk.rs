@@ -30,6 +30,11 @@ pub trait Disk: Send + Sync {
     #[doc(hidden)]
     fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>>;
 
+    /// As [`Disk::open`], for a file that is written in whole blocks and seldom read.
+    fn open_uncached(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        self.open(file)
+    }
+
     /// Reads a whole small file.
     fn read(&self, file: &Path) -> io::Result<Vec<u8>> {
         let file = self.open(file)?;
@@ -97,6 +102,10 @@ impl Disk for RealDisk {
         Ok(Box::new(
             File::options().read(true).write(true).create(true).truncate(false).open(file)?,
         ))
+    }
+
+    fn open_uncached(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        Ok(super::direct::Uncached::over(self.open(file)?, file))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

@@ -2,6 +2,7 @@
 //!
 //! Intervals and timers are tokio's, which a [simulation](crate::simulation) can pause and advance.
 
+mod direct;
 mod disk;
 mod network;
 
@@ -145,6 +146,16 @@ impl Env {
     pub(crate) async fn disk_latency(&self) {
         if self.is_simulated() {
             tokio::time::sleep(Duration::from_millis(self.random() % 4)).await;
+        }
+    }
+
+    /// Keeps this thread awake, serving its other tasks, for as long as `worthwhile` says and at
+    /// most for `limit`. Waking a processor that has gone idle can take as long as a sync.
+    pub async fn stay_awake(&self, limit: Duration, worthwhile: impl Fn() -> bool) {
+        let began = Instant::now();
+        while !self.is_simulated() && worthwhile() && began.elapsed() < limit {
+            tokio::task::yield_now().await;
+            std::thread::yield_now();
         }
     }
 

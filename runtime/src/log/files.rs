@@ -68,7 +68,7 @@ impl Files {
     }
 
     pub(super) fn open(&self, number: u64) -> io::Result<LogFile> {
-        let file = self.env.disk().open(&self.path(number))?;
+        let file = self.env.disk().open_uncached(&self.path(number))?;
         let label = Label { identity: self.identity, file_number: number };
         Ok(LogFile { label, length: file.length()?, file })
     }
@@ -204,7 +204,7 @@ impl Files {
     }
 
     fn write_spare(&self, bytes: u64) -> io::Result<()> {
-        let file = self.env.disk().open(&self.draft_path())?;
+        let file = self.env.disk().open_uncached(&self.draft_path())?;
         let zeros = vec![0; bytes.min(1 << 20) as usize];
         for offset in (0..bytes).step_by(zeros.len()) {
             file.write_at(offset, &zeros)?;

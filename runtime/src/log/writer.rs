@@ -9,7 +9,9 @@ use super::{Files, Log, Position, format};
 use crate::Env;
 
 /// A batch of this many records shows that more are coming, and worth a pause.
-const BUSY_RECORDS: u64 = 3;
+const BUSY_RECORDS: u32 = 3;
+/// A few clients, who all wait for this sync, lose little; many gain larger batches.
+const PAUSE_FOR_EACH_RECORD: Duration = Duration::from_micros(20);
 const MAX_IDLE_BUFFER_BYTES: usize = 4 << 20;
 
 pub(crate) struct Writer {
@@ -26,7 +28,7 @@ impl Writer {
         mut self,
         env: &Env,
         log: &Log,
-        pause: Duration,
+        longest_pause: Duration,
         synced: impl Fn(Position, usize),
     ) -> io::Error {
         let mut batch = Vec::new();
@@ -45,8 +47,9 @@ impl Writer {
                 batch = Vec::new();
             }
             // A follower's batches are paced by its leader.
-            if last - first + 1 >= BUSY_RECORDS && !pause.is_zero() && !log.is_following() {
-                env.nap(pause).await;
+            let records = u32::try_from(last - first + 1).unwrap_or(u32::MAX);
+            if records >= BUSY_RECORDS && !longest_pause.is_zero() && !log.is_following() {
+                env.nap(longest_pause.min(PAUSE_FOR_EACH_RECORD * records)).await;
             }
         }
     }
