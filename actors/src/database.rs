@@ -92,12 +92,19 @@ impl DatabaseActor {
 
     async fn build(hub: Arc<Hub>, database: Arc<Database>) -> Result<Self, Fault> {
         database.switches.load(&hub.store).await?;
-        let bind = async |unit: &mut _| match catalog::bind(unit, &database.dbd).await {
+        let bind = async |unit: &mut _| match catalog::bind_piece(unit, &database.dbd).await {
             Err(BindError::Unit(error)) => Err(error),
             bound => Ok(bound),
         };
-        let (layout, _) = hub.transact(bind).await?;
-        database.layout.store(Some(layout.map_err(|error| Fault::fatal(error.to_string()))?));
+        // A new index takes many units to build.
+        let layout = loop {
+            let (bound, _) = hub.transact(bind).await?;
+            match bound.map_err(|error| Fault::fatal(error.to_string()))? {
+                Some(layout) => break layout,
+                None => hub.store.room().await,
+            }
+        };
+        database.layout.store(Some(layout));
         Ok(Self { hub, database })
     }
 }

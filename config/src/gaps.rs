@@ -7,18 +7,15 @@ use crate::report::Severity::{self, Error, Warning};
 /// An IMS feature that source can ask for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
-    SecondaryIndex,
-    IndexedAccess,
-    LogicalRelationship,
-    FieldSensitivity,
     Gsam,
-    UnlistedPcb,
     Conversation,
     InputEdit,
     RemoteTransaction,
     CopyInMember,
     Copy,
     SequentialDependent,
+    OnePathDelete,
+    BidirectionalDelete,
     SubsetPointer,
     Msdb,
     Versioning,
@@ -48,43 +45,11 @@ pub struct Gap {
 
 pub const GAPS: &[Gap] = &[
     Gap {
-        feature: Feature::IndexedAccess,
-        severity: Error,
-        triggers: &[
-            ("PCB", Some("PROCSEQ")),
-            ("PCB", Some("PROCSEQD")),
-            ("SENSEG", Some("INDICES")),
-        ],
-        what: "access through an index, so the program would get the wrong segments",
-        remedy: "read the database by its own keys, or leave this PSB out",
-    },
-    Gap {
-        feature: Feature::LogicalRelationship,
-        severity: Error,
-        triggers: &[("SEGM", Some("SOURCE"))],
-        what: "logical relationships, so related segments would fall out of step",
-        remedy: "define physical hierarchies only, or leave this DBD out",
-    },
-    Gap {
-        feature: Feature::FieldSensitivity,
-        severity: Error,
-        triggers: &[("SENFLD", None)],
-        what: "field sensitivity, so the program would get whole segments",
-        remedy: "remove SENFLD and give the program the segment's full layout",
-    },
-    Gap {
         feature: Feature::Gsam,
         severity: Error,
         triggers: &[],
         what: "GSAM, so the file would be neither read nor written",
         remedy: "use an ordinary file, and leave out the GSAM DBD and its PCBs",
-    },
-    Gap {
-        feature: Feature::UnlistedPcb,
-        severity: Error,
-        triggers: &[],
-        what: "LIST=NO, so the PCBs after this one would change places",
-        remedy: "put the PCBs with LIST=NO last",
     },
     Gap {
         feature: Feature::Conversation,
@@ -122,18 +87,25 @@ pub const GAPS: &[Gap] = &[
         remedy: "put the member in this folder, where every file is read",
     },
     Gap {
-        feature: Feature::SecondaryIndex,
-        severity: Warning,
-        triggers: &[("XDFLD", None)],
-        what: "secondary indexes",
-        remedy: "no entries are made and their keys are not checked; read by the database's keys",
-    },
-    Gap {
         feature: Feature::SequentialDependent,
         severity: Warning,
         triggers: &[],
         what: "the storage of sequential dependents",
         remedy: "they are ordinary dependents, inserted first so as to be read newest first",
+    },
+    Gap {
+        feature: Feature::OnePathDelete,
+        severity: Warning,
+        triggers: &[],
+        what: "the delete rule L of a logical child with a virtual pair",
+        remedy: "a DLET removes the child from both paths; write the rule V to say so",
+    },
+    Gap {
+        feature: Feature::BidirectionalDelete,
+        severity: Warning,
+        triggers: &[],
+        what: "the delete rule B",
+        remedy: "it acts as L, so the segment stays when its last logical child goes; delete it",
     },
     Gap {
         feature: Feature::SubsetPointer,
@@ -163,6 +135,7 @@ pub const GAPS: &[Gap] = &[
             ("DBD", Some("EXIT")),
             ("SEGM", Some("EXIT")),
             ("SEGM", Some("COMPRTN")),
+            ("XDFLD", Some("PSELRTN")),
             ("TYPE", Some("EDIT")),
             ("LINEGRP", Some("EDIT")),
             ("TERMINAL", Some("EDIT")),

@@ -25,6 +25,7 @@ pub const SENSITIVE_SEGMENTS: usize = 30_000;
 
 /// A variable segment states its length in two bytes.
 pub const SEGMENT_BYTES: RangeInclusive<u32> = 1..=65_535;
+pub const CALL_BYTES: RangeInclusive<u32> = 0..=16_777_215;
 pub const KEY_LENGTH: RangeInclusive<u32> = 0..=32_767;
 pub const CLASS: RangeInclusive<u32> = 1..=999;
 pub const PRIORITY: RangeInclusive<u32> = 0..=14;

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::report::Spot;
-use crate::{Database, Dbd, Definitions, Lterm, Name, Program, Psb, Transaction};
+use crate::{Database, Dbd, Definitions, Lterm, Name, Program, Psb, SegmentName, Transaction};
 
 /// Where a statement and its keywords are.
 #[derive(Debug, Clone)]
@@ -36,9 +36,11 @@ pub enum Part {
     Whole,
     Segment(usize),
     Field(usize, usize),
+    Index(usize),
     Alternate(usize),
     Pcb(usize),
     Sensitive(usize, usize),
+    SensitiveField(usize, usize, usize),
 }
 
 /// Where a definition's parts are. One declared in Rust has none.
@@ -96,6 +98,8 @@ pub struct Members {
     pub remote_programs: Vec<Name>,
     /// The DBDs that `LCHILD` statements name.
     pub related_dbds: Vec<(Name, Spot)>,
+    /// Each logical child to which an `LCHILD` gives a pair, and the pair.
+    pub pairs: Vec<(SegmentName, SegmentName)>,
     /// Members that the model does not carry, by kind, to be listed in the report.
     pub others: Vec<(&'static str, Name)>,
     pub lost_dbd: bool,

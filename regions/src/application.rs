@@ -136,7 +136,7 @@ impl Application {
         for root in self.declared_segments.iter().filter(|shape| shape.parent.is_none()) {
             let organisation =
                 if root.is_unique() { Organisation::Hidam } else { Organisation::Hdam };
-            let mut dbd = Dbd { name: root.database, organisation, segments: Vec::new() };
+            let mut dbd = Dbd::new(root.database, organisation, Vec::new());
             self.add_subtree(root, None, &mut dbd);
             definitions.dbds.insert(dbd.name, Arc::new(dbd));
         }
@@ -244,16 +244,9 @@ pub(crate) fn full_view(name: Name, databases: impl Iterator<Item = Name>) -> Ps
     let mut databases: Vec<_> = databases.collect();
     databases.sort();
     databases.dedup();
-    let pcb = |dbd| DatabasePcb {
-        name: Some(dbd),
-        dbd,
-        procopt: Procopt(*b"AP  "),
-        key_length: 0,
-        multiple_positioning: false,
-        segments: Vec::new(),
-    };
+    let pcb = |dbd| DatabasePcb { name: Some(dbd), ..DatabasePcb::new(dbd, Procopt(*b"AP  ")) };
     let databases = databases.into_iter().map(pcb).collect();
-    Psb { name, alternates: Vec::new(), databases, batch_io_pcb: true }
+    Psb { batch_io_pcb: true, ..Psb::new(name, databases) }
 }
 
 #[track_caller]

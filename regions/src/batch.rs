@@ -1,7 +1,6 @@
 //! Programs that no message drives: offline, with the data folder to themselves, or beside the
 //! work of a running system.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -77,11 +76,8 @@ async fn schedule_offline(
     definitions: &Definitions,
     psb: &Arc<Psb>,
 ) -> Result<Ims, BatchError> {
-    let (mut unit, mut layouts) = (store.begin(), BTreeMap::new());
-    for dbd in psb.databases.iter().filter_map(|pcb| definitions.dbds.get(&pcb.dbd)) {
-        layouts.insert(dbd.name, catalog::bind(&mut unit, dbd).await?);
-    }
-    let _ = unit.commit().map_err(BindError::Unit)?;
+    let names = psb.databases.iter().map(|pcb| pcb.dbd).collect();
+    let layouts = catalog::open_related(store, &definitions.dbds, names).await?;
     Ims::offline(store, psb, |name| layouts.get(&name).cloned()).map_err(BatchError::Abend)
 }
 

@@ -252,7 +252,7 @@ impl TestSystem {
             let mut psb = full_view(ORIGIN.lterm, dbd.iter().map(|dbd| dbd.name));
             for (pcb, dbd) in psb.databases.iter_mut().zip(dbd) {
                 let (all, procopt) = (dbd.segments.iter(), pcb.procopt);
-                pcb.segments = all.map(|it| SensitiveSegment { name: it.name, procopt }).collect();
+                pcb.segments = all.map(|it| SensitiveSegment::new(it.name, procopt)).collect();
             }
             let psb = Arc::new(psb);
             loop {

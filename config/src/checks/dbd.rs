@@ -16,7 +16,10 @@ pub fn check(found: &mut Found<Dbd>, problems: &mut Problems) {
     hierarchy(dbd, &mut critic);
     for (index, segment) in dbd.segments.iter().enumerate() {
         lengths(index, segment, &mut critic);
-        fields(index, segment, &mut critic);
+        // Those of a LOGICAL DBD are copies, which are checked where they come from.
+        if dbd.organisation != Organisation::Logical {
+            fields(index, segment, &mut critic);
+        }
     }
     let mut all = dbd.segments.iter().enumerate().flat_map(|(index, segment)| {
         (0..segment.fields.len()).map(move |field| Part::Field(index, field))
@@ -24,6 +27,9 @@ pub fn check(found: &mut Found<Dbd>, problems: &mut Problems) {
     if let Some(part) = all.nth(limits::FIELDS) {
         let message = format!("it has more than {} named fields", limits::FIELDS);
         critic.error((part, "NAME"), message, "name only the fields that SSAs search");
+    }
+    if !critic.found_error {
+        super::links::indexes(dbd, &mut critic);
     }
     found.sites.damaged |= critic.found_error;
 }
@@ -33,8 +39,6 @@ fn organisation(dbd: &Dbd, critic: &mut Critic) {
     let access = (Part::Whole, "ACCESS");
     match dbd.organisation {
         Gsam => return critic.gap(access, Feature::Gsam),
-        Logical => return critic.gap(access, Feature::LogicalRelationship),
-        Psindex => critic.gap(access, Feature::SecondaryIndex),
         Msdb => critic.gap(access, Feature::Msdb),
         _ => {}
     }

@@ -4,6 +4,7 @@
 //! rules. They trust nothing about it: a declaration can hold any index or number.
 
 mod dbd;
+mod links;
 mod psb;
 mod system;
 
@@ -27,11 +28,15 @@ pub fn check(mut members: Members, problems: &mut Problems) -> Definitions {
 
     let databases = table(members.databases, "DATABASE", "DBD", |item| item.name, problems);
     let programs = table(members.programs, "APPLCTN", "PSB|GPSB", |item| item.name, problems);
-    let dbds = table(members.dbds, "DBD", "NAME", |item| item.name, problems);
+    let mut dbds = table(members.dbds, "DBD", "NAME", |item| item.name, problems);
     drop_repeated_gpsbs(&mut members.psbs);
     let mut psbs = table(members.psbs, "PSB", "PSBNAME|GPSB", |item| item.name, problems);
 
+    for &(child, pair) in &members.pairs {
+        links::pair(&mut dbds, child, pair);
+    }
     if full {
+        links::resolve(&mut dbds, members.lost_dbd, problems);
         let known = Known { dbds: &dbds, lost_dbd: members.lost_dbd };
         for found in psbs.values_mut() {
             psb::resolve(found, known, problems);

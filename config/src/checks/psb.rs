@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Critic, Destinations, Known};
-use crate::gaps::Feature;
+use super::{Critic, Destinations, Known, links};
 use crate::members::{Found, Part};
 use crate::report::{Problems, Severity, suggest};
-use crate::{DatabasePcb, Dbd, Name, Organisation, Procopt, Psb, SensitiveSegment, limits};
+use crate::{
+    DatabasePcb, Dbd, Name, Organisation, Procopt, Psb, SegmentType, SensitiveField,
+    SensitiveSegment, limits,
+};
 
 const BLANK: Procopt = Procopt(*b"    ");
 const IO_PCB: Name = Name::new("IOPCB");
@@ -94,18 +96,38 @@ pub fn resolve(found: &mut Found<Psb>, known: Known, problems: &mut Problems) {
         {
             continue;
         }
-        if matches!(dbd.organisation, Organisation::Index | Organisation::Psindex) {
-            critic.gap(place, Feature::IndexedAccess);
-        }
+        let turned =
+            pcb.sequence.map(|index| (index, links::through_index(dbd, index, known.dbds)));
+        let dbd = match &turned {
+            None => dbd,
+            Some((_, Some(turned))) => turned,
+            Some((index, None)) => {
+                let message = format!("{index} is not a secondary index of DBD {}", dbd.name);
+                let remedy = "name the DBD in the LCHILD before one of its XDFLDs";
+                critic.error((place.0, "PROCSEQ|PROCSEQD"), message, remedy);
+                continue;
+            }
+        };
         if pcb.segments.is_empty() && found.sites.whole.is_some() {
             let message = format!("{} is not a GSAM database", dbd.name);
             critic.error((place.0, "TYPE"), message, "write TYPE=DB and add its SENSEGs");
             continue;
         }
         if pcb.segments.is_empty() {
-            let procopt = pcb.procopt;
-            let all = dbd.segments.iter().map(|it| SensitiveSegment { name: it.name, procopt });
-            pcb.segments = all.collect();
+            let children = |parent| {
+                (0..dbd.segments.len()).rev().filter(move |&at| dbd.segments[at].parent == parent)
+            };
+            let mut stack: Vec<_> = children(None).collect();
+            while let Some(at) = stack.pop() {
+                pcb.segments.push(SensitiveSegment::new(dbd.segments[at].name, pcb.procopt));
+                stack.extend(children(Some(at)));
+            }
+        }
+        for (number, sensitive) in pcb.segments.iter().enumerate() {
+            if let Some(at) = dbd.position(sensitive.name) {
+                fields((index, number), sensitive, &dbd.segments[at], &mut critic);
+                indices((index, number), sensitive, dbd, known, &mut critic);
+            }
         }
         let (needed, deepest) = sensitivity(index, pcb, dbd, &mut critic);
         if pcb.key_length == 0 {
@@ -142,7 +164,7 @@ fn sensitivity(index: usize, pcb: &DatabasePcb, dbd: &Dbd, critic: &mut Critic) 
             sound = false;
             continue;
         };
-        let key = concatenated_key(dbd, at);
+        let key = dbd.concatenated_key_bytes(at);
         if key > longest.0 {
             longest = (key, name);
         }
@@ -178,11 +200,54 @@ fn sensitivity(index: usize, pcb: &DatabasePcb, dbd: &Dbd, critic: &mut Critic) 
     longest
 }
 
-fn concatenated_key(dbd: &Dbd, segment: usize) -> usize {
-    std::iter::successors(Some(segment), |&at| dbd.segments[at].parent)
-        .map(|at| &dbd.segments[at])
-        .filter_map(|segment| segment.key.map(|key| segment.fields[key.field].bytes))
-        .sum()
+fn fields(
+    (pcb, number): (usize, usize),
+    sensitive: &SensitiveSegment,
+    segment: &SegmentType,
+    critic: &mut Critic,
+) {
+    let mut taken: Vec<std::ops::Range<usize>> = Vec::new();
+    for (at, &SensitiveField { name, offset, .. }) in sensitive.fields.iter().enumerate() {
+        let part = Part::SensitiveField(pcb, number, at);
+        let Some(field) = segment.fields.iter().find(|field| field.name == name) else {
+            let known = segment.fields.iter().map(|field| field.name.as_str());
+            let remedy = suggest(name.as_str(), known, "name one of its FIELD statements");
+            let message = format!("segment {} has no field {name}", segment.name);
+            return critic.error((part, "NAME"), message, remedy);
+        };
+        let end = offset.saturating_add(field.bytes);
+        if at == limits::FIELDS || end > *limits::SEGMENT_BYTES.end() as usize {
+            let message = format!("field {name} is past the limits of a segment");
+            return critic.error((part, "START"), message, "list fewer fields, or close the gaps");
+        }
+        if taken.iter().any(|other| other.start < end && offset < other.end) {
+            let message = format!("field {name} overlaps another in the I/O area");
+            return critic.error((part, "START"), message, "give each field bytes of its own");
+        }
+        taken.push(offset..end);
+    }
+}
+
+fn indices(
+    (pcb, number): (usize, usize),
+    sensitive: &SensitiveSegment,
+    dbd: &Dbd,
+    known: Known,
+    critic: &mut Critic,
+) {
+    for &name in &sensitive.indexes {
+        let source =
+            dbd.position(sensitive.name).and_then(|at| dbd.segments[at].relations.sources.first());
+        let (home, target) =
+            source.map_or((dbd.name, sensitive.name), |(it, _)| (it.dbd, it.segment));
+        let Some(Found { item: home, .. }) = known.dbds.get(&home) else { continue };
+        let target = home.position(target);
+        if !home.indexes.iter().any(|index| index.dbd == name && Some(index.target) == target) {
+            let message = format!("{name} is not an index that points at {}", sensitive.name);
+            let remedy = "name the DBD in the LCHILD before one of this segment's XDFLDs";
+            critic.error((Part::Sensitive(pcb, number), "INDICES"), message, remedy);
+        }
+    }
 }
 
 /// A destination may be created while the system runs, so an unknown one is only a warning.

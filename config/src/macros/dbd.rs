@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::Call;
+use super::index::{IndexDraft, SystemFields};
 use crate::deck::Value;
 use crate::gaps::Feature;
-use crate::members::{Found, Members, Part, Sites};
+use crate::members::{Found, Members, Part, Site, Sites};
 use crate::report::{Problems, suggest};
 use crate::{
-    Dbd, Field, FieldKind, InsertRule, Name, Organisation, SegmentType, SequenceField, limits,
+    Dbd, Field, FieldKind, IndexPart, InsertRule, Name, Organisation, Origin, Relations, Rule,
+    SegmentName, SegmentType, SequenceField, limits,
 };
 
 /// Stands for a name that could not be read, in a part that is marked as faulty.
@@ -76,18 +78,25 @@ pub struct DbdDraft {
     lost: bool,
     /// The last segment takes its data from another, so it may have several sequence fields.
     borrowed: bool,
+    ebcdic_order: bool,
+    /// The DBD that the last segment's last `LCHILD` names.
+    last_child: Option<Name>,
+    index_of: Option<Name>,
+    secondary: Vec<(IndexDraft, Site)>,
+    system_fields: SystemFields,
 }
 
 impl DbdDraft {
     /// Starts at a `DBD`, or at whichever macro shows that one is missing.
     pub fn begin(call: &mut Call) -> Self {
-        let (mut name, mut organisation) = (None, None);
+        let (mut name, mut organisation, mut collation) = (None, None, None);
         if call.name == "DBD" {
             let names = call.required("NAME");
             name = call.name(names.first());
             let access = call.required("ACCESS");
             organisation = call.lookup(access.first(), &ORGANISATIONS);
             call.yes("PASSWD");
+            collation = call.choice(call.value("COLLATE"), &["BYTES", "EBCDIC"]);
         } else {
             let remedy = "put it between DBD and DBDGEN, in the same file";
             call.reject(format!("{} is outside a DBD", call.name), remedy);
@@ -101,6 +110,11 @@ impl DbdDraft {
             sites: Sites { whole: Some(Rc::new(call.site())), ..Sites::default() },
             lost: call.name != "DBD",
             borrowed: false,
+            ebcdic_order: collation == Some("EBCDIC"),
+            last_child: None,
+            index_of: None,
+            secondary: Vec::new(),
+            system_fields: SystemFields::new(),
         }
     }
 
@@ -118,7 +132,10 @@ impl DbdDraft {
             }
             "FIELD" => self.field(call),
             "LCHILD" => self.logical_child(call, members),
-            "XDFLD" => indexed_field(call),
+            "XDFLD" => {
+                let draft = IndexDraft::read(call, self.segments.len() - 1, self.last_child);
+                self.secondary.extend(draft.map(|draft| (draft, call.site())));
+            }
             "DFSMAP" | "DFSCASE" => drop(call.required("NAME")),
             _ => {}
         }
@@ -138,10 +155,19 @@ impl DbdDraft {
         }
     }
 
-    pub fn finish(mut self, members: &mut Members) {
+    pub fn finish(mut self, members: &mut Members, problems: &mut Problems) {
         let Some(name) = self.name else { return members.lost_dbd = true };
         self.sites.damaged |= self.lost;
-        let item = Dbd { name, organisation: self.organisation, segments: self.segments };
+        let mut item = Dbd::new(name, self.organisation, self.segments);
+        (item.index_of, item.ebcdic_order) = (self.index_of, self.ebcdic_order);
+        // A field that seems to be missing may be one that could not be read.
+        let sound = !self.sites.damaged;
+        for (draft, site) in self.secondary.into_iter().filter(|_| sound) {
+            let index = draft.finish(&item.segments, &self.system_fields, problems);
+            self.sites.damaged |= index.is_none();
+            self.sites.parts.insert(Part::Index(item.indexes.len()), site);
+            item.indexes.extend(index);
+        }
         members.dbds.push(Found { item, sites: self.sites });
     }
 
@@ -151,18 +177,20 @@ impl DbdDraft {
             problems.error(site.operation, "this DBD has no DBDGEN", remedy);
         }
         self.sites.damaged = true;
-        self.finish(members);
+        self.finish(members, problems);
     }
 
     fn segment(&mut self, call: &mut Call) {
         let name = call.required_name("NAME");
-        let parent = self.parent(call);
+        let mut relations = Relations { sources: self.sources(call), ..Relations::default() };
+        let parent = self.parent(call, &mut relations);
+        self.last_child = None;
         self.borrowed = call.has("SOURCE");
         let lengths = if self.borrowed { call.value("BYTES") } else { call.required("BYTES") };
         let [most, least] = call.list(lengths);
         let bytes = call.number(most, limits::SEGMENT_BYTES).unwrap_or(UNKNOWN_BYTES);
         let min_bytes = call.number(least, limits::SEGMENT_BYTES);
-        let mut insert_rule = insert_rule(call).unwrap_or(match self.organisation {
+        let mut insert_rule = rules(call, &mut relations).unwrap_or(match self.organisation {
             Organisation::Dedb if parent.is_some() => InsertRule::Here,
             _ => InsertRule::Last,
         });
@@ -189,11 +217,31 @@ impl DbdDraft {
             insert_rule,
             fields,
             key,
+            relations,
         });
     }
 
+    /// Reads `((name,DATA,dbd))`, or two such lists.
+    fn sources(&self, call: &mut Call) -> Vec<(SegmentName, bool)> {
+        let written = call.value("SOURCE");
+        let nested = written.items().any(Value::is_list);
+        let lists = if nested { call.list::<2>(written).to_vec() } else { vec![written] };
+        let sources = lists.into_iter().filter(|list| !list.is_empty()).filter_map(|list| {
+            let [segment, shown, dbd] = call.list(list);
+            let shown = call.choice(shown, &["DATA", "KEY", "D", "K"]);
+            Some((self.segment_name(call, segment, dbd)?, !matches!(shown, Some("KEY" | "K"))))
+        });
+        sources.collect()
+    }
+
+    /// A segment of the DBD `dbd`, or of this one if that is empty.
+    fn segment_name(&self, call: &mut Call, segment: Value, dbd: Value) -> Option<SegmentName> {
+        let (segment, dbd) = (call.name(segment), call.name(dbd).or(self.name));
+        Some(SegmentName { dbd: dbd?, segment: segment? })
+    }
+
     /// Reads `0`, `name`, `((name,SNGL))` or `((name,),(logical parent,VIRTUAL,dbd))`.
-    fn parent(&mut self, call: &mut Call) -> Option<usize> {
+    fn parent(&mut self, call: &mut Call, relations: &mut Relations) -> Option<usize> {
         let [physical, second] = call.list(call.value("PARENT"));
         let [written, pointers] = call.list(physical);
         call.choice(pointers, &["SNGL", "DBLE"]);
@@ -201,10 +249,8 @@ impl DbdDraft {
             call.choice(second, &["SNGL", "DBLE"]);
         } else if !second.first().is_empty() {
             let [segment, storage, dbd] = call.list(second);
-            call.name(segment);
             call.choice(storage, &["VIRTUAL", "PHYSICAL", "V", "P"]);
-            call.name(dbd);
-            call.gap(Feature::LogicalRelationship, Some(second));
+            relations.logical_parent = self.segment_name(call, segment, dbd);
         }
         if matches!(written.bare().text, "" | "0") {
             return None;
@@ -231,7 +277,7 @@ impl DbdDraft {
         let unique = call.choice(uniqueness, &["U", "M"]) != Some("M");
         let floats = call.has("STARTAFTER") || call.has("RELSTART") || call.has("MAXBYTES");
         let [start, bytes] = ["START", "BYTES"].map(|keyword| {
-            let needed = name.is_some() && !floats;
+            let needed = (name.is_some() && !floats) || written.text.starts_with("/CK");
             let value = if needed { call.required(keyword) } else { call.value(keyword) };
             call.number::<usize>(value, limits::SEGMENT_BYTES)
         });
@@ -239,6 +285,16 @@ impl DbdDraft {
         let kind = call.lookup(call.value("TYPE"), &FIELD_KINDS).or(implied).unwrap_or_default();
 
         let index = self.segments.len() - 1;
+        if generated {
+            let partitioned =
+                matches!(self.organisation, Organisation::Phdam | Organisation::Phidam);
+            let (origin, offset, bytes) = match (written.text.starts_with("/CK"), start, bytes) {
+                (true, Some(start), Some(bytes)) => (Origin::Key, start - 1, bytes),
+                _ => (Origin::Generated, 0, if partitioned { 8 } else { 4 }),
+            };
+            let part = IndexPart { origin, offset, bytes };
+            self.system_fields.insert((index, written.text.to_owned()), part);
+        }
         let segment = &mut self.segments[index];
         if let (true, Some(key), false) = (is_key, segment.key, self.borrowed) {
             let (segment, key) = (segment.name, segment.fields[key.field].name);
@@ -260,29 +316,38 @@ impl DbdDraft {
     fn logical_child(&mut self, call: &mut Call, members: &mut Members) {
         let names = call.required("NAME");
         let [segment, dbds] = call.list(names);
-        call.name(segment);
+        let child = self.segment_name(call, segment, dbds.first());
+        self.last_child = child.map(|child| child.dbd);
         for dbd in dbds.items() {
             members.related_dbds.extend(call.name(dbd).map(|name| (name, call.spot(dbd))));
         }
-        let pointer = call.choice(call.value("POINTER"), &["SNGL", "DBLE", "NONE", "INDX", "SYMB"]);
-        call.name(call.value("PAIR"));
+        call.choice(call.value("POINTER"), &["SNGL", "DBLE", "NONE", "INDX", "SYMB"]);
+        let pair = call.name(call.value("PAIR")).zip(self.name);
+        members.pairs.extend(child.zip(pair.map(|(segment, dbd)| SegmentName { dbd, segment })));
         call.lookup(call.value("RULES"), &INSERT_RULES);
-        let in_index = matches!(self.organisation, Organisation::Index | Organisation::Psindex);
-        let indexes = in_index || call.has("INDEX") || matches!(pointer, Some("INDX" | "SYMB"));
-        if !indexes && !call.is_faulty() {
-            call.gap(Feature::LogicalRelationship, None);
+        if matches!(self.organisation, Organisation::Index | Organisation::Psindex) {
+            self.index_of = self.last_child;
         }
     }
 }
 
 /// Reads `RULES=(LLL,HERE)`, of which either half may stand alone.
-fn insert_rule(call: &mut Call) -> Option<InsertRule> {
+fn rules(call: &mut Call, relations: &mut Relations) -> Option<InsertRule> {
     let [logical, place] = call.list(call.value("RULES"));
     if place.is_empty() && logical.text.len() > 3 {
         return call.lookup(logical, &INSERT_RULES);
     }
     if logical.text.len() > 3 || !logical.text.bytes().all(|rule| b"PLVB".contains(&rule)) {
         call.invalid(logical, "give three of P, L, V and B, as in RULES=(LLL,LAST)");
+    }
+    let rules = [&mut relations.insert, &mut relations.delete, &mut relations.replace];
+    for (rule, letter) in rules.into_iter().zip(logical.text.bytes()) {
+        match letter {
+            b'P' => *rule = Rule::Physical,
+            b'V' => *rule = Rule::Virtual,
+            b'B' => call.gap(Feature::BidirectionalDelete, Some(logical)),
+            _ => {}
+        }
     }
     call.lookup(place, &INSERT_RULES)
 }
@@ -299,19 +364,4 @@ fn implied_kind(call: &mut Call, bytes: Option<usize>) -> Option<FieldKind> {
         ("SHORT", Some(2)) => FieldKind::Halfword,
         _ => FieldKind::Hex,
     })
-}
-
-fn indexed_field(call: &mut Call) {
-    if !call.has("EXTERNALNAME") {
-        call.required("NAME");
-    }
-    call.name(call.value("NAME"));
-    call.name(call.value("SEGMENT"));
-    for fields in [call.required("SRCH"), call.value("SUBSEQ"), call.value("DDATA")] {
-        for field in call.list::<5>(fields) {
-            if !field.text.starts_with('/') {
-                call.name(field);
-            }
-        }
-    }
 }

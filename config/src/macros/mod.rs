@@ -2,6 +2,7 @@
 
 mod call;
 mod dbd;
+mod index;
 mod psb;
 mod stage1;
 mod vocabulary;
@@ -177,7 +178,7 @@ impl Parser<'_> {
             _ => DbdDraft::begin(call),
         };
         if call.name == "DBDGEN" {
-            return draft.finish(self.members);
+            return draft.finish(self.members, call.problems());
         }
         draft.statement(call, self.members);
         self.open = Open::Dbd(draft);

@@ -8,7 +8,9 @@ use super::dbd::UNNAMED;
 use crate::gaps::Feature;
 use crate::members::{Found, Members, Part, Sites};
 use crate::report::{Spot, suggest};
-use crate::{AlternatePcb, DatabasePcb, Name, Procopt, Psb, SensitiveSegment, limits};
+use crate::{
+    AlternatePcb, DatabasePcb, Name, Procopt, Psb, SensitiveField, SensitiveSegment, limits,
+};
 
 pub const LANGUAGES: [&str; 8] = ["COBOL", "ASSEM", "PL/I", "PLI", "PL/1", "PASCAL", "JAVA", "C"];
 
@@ -30,8 +32,7 @@ pub struct PsbDraft {
     current: Current,
     /// The current PCB's segments so far; none if one of them could not be read.
     sensitive: Option<BTreeSet<Name>>,
-    /// Each PCB, and whether the program finds it in its list.
-    listed: Vec<(Part, bool)>,
+    unlisted: Vec<Name>,
     /// The database PCBs that need a `SENSEG` and have none yet.
     empty: BTreeSet<usize>,
 }
@@ -45,7 +46,7 @@ impl PsbDraft {
             sites: Sites::default(),
             current: Current::Nothing,
             sensitive: None,
-            listed: Vec::new(),
+            unlisted: Vec::new(),
             empty: BTreeSet::new(),
         }
     }
@@ -61,10 +62,26 @@ impl PsbDraft {
         if call.name == "SENSEG" {
             return self.segment(call);
         }
-        call.required_name("NAME");
+        self.field(call);
+    }
+
+    fn field(&mut self, call: &mut Call) {
+        let name = call.required_name("NAME");
         let start = call.required("START");
-        call.number::<u16>(start, limits::SEGMENT_BYTES);
-        call.yes("REPLACE");
+        let start = call.number::<usize>(start, limits::SEGMENT_BYTES);
+        let replace = call.yes("REPLACE").unwrap_or(true);
+        let index = self.databases.len().saturating_sub(1);
+        let (Current::Database, Some(pcb), Some(name), Some(start), Some(_)) =
+            (self.current, self.databases.last_mut(), name, start, &self.sensitive)
+        else {
+            return;
+        };
+        let Some(number) = pcb.segments.len().checked_sub(1) else {
+            return call.reject("SENFLD has no SENSEG", "put it after the SENSEG of its segment");
+        };
+        let fields = &mut pcb.segments[number].fields;
+        self.sites.parts.insert(Part::SensitiveField(index, number, fields.len()), call.site());
+        fields.push(SensitiveField { name, offset: start - 1, replace });
     }
 
     pub fn lose_statement(&mut self) {
@@ -87,6 +104,9 @@ impl PsbDraft {
         call.choice(call.value("LANG"), &LANGUAGES);
         let batch_io_pcb = call.yes("CMPAT").unwrap_or(false);
         call.choice(call.value("DBLEVEL"), &["BASE", "CURR"]);
+        let [max_data_bytes, max_ssa_bytes] = ["IOASIZE", "SSASIZE"].map(|keyword| {
+            call.number(call.value(keyword), limits::CALL_BYTES).filter(|&bytes| bytes > 0)
+        });
         self.sites.whole = Some(Rc::new(call.site()));
 
         let problems = call.problems();
@@ -97,20 +117,19 @@ impl PsbDraft {
                 site.faulty = true;
             }
         }
-        // Passing an unlisted PCB is harmless unless it takes the place of a listed one.
-        self.listed.sort();
-        let last_listed = self.listed.iter().rposition(|(_, listed)| *listed).unwrap_or(0);
-        for (part, _) in self.listed[..last_listed].iter().filter(|(_, listed)| !listed) {
-            problems.gap(
-                Feature::UnlistedPcb,
-                self.sites.of(*part).map(|at| at.spot("LIST")),
-                None,
-            );
-        }
 
         let Some(name) = name else { return members.lost_psb = true };
-        let Self { alternates, databases, sites, .. } = self;
-        members.psbs.push(Found { item: Psb { name, alternates, databases, batch_io_pcb }, sites });
+        let Self { alternates, databases, sites, unlisted, .. } = self;
+        let item = Psb {
+            name,
+            alternates,
+            databases,
+            batch_io_pcb,
+            max_data_bytes,
+            max_ssa_bytes,
+            unlisted,
+        };
+        members.psbs.push(Found { item, sites });
     }
 
     fn pcb(&mut self, call: &mut Call) {
@@ -124,7 +143,13 @@ impl PsbDraft {
             }
             (label, name) => label.or(name),
         };
-        let listed = call.yes("LIST").unwrap_or(true);
+        if call.yes("LIST") == Some(false) {
+            if name.is_none() && !call.is_faulty() {
+                let message = "a PCB with LIST=NO can be found only by its name";
+                call.error(call.value("LIST"), message, "give it a label or PCBNAME");
+            }
+            self.unlisted.extend(name);
+        }
         let foreign: &[_] = match kind {
             None => &[],
             Some("TP") => &["DBDNAME", "PROCOPT", "KEYLEN", "POS", "PROCSEQ", "PROCSEQD"],
@@ -142,11 +167,7 @@ impl PsbDraft {
             Some("TP") => self.alternate(call, name),
             Some(kind) => self.database(call, name, kind == "GSAM"),
         };
-        let mut site = call.site();
-        // An index turns the hierarchy around, so the DBD says nothing about this PCB.
-        site.faulty |= call.has("PROCSEQ") || call.has("PROCSEQD");
-        self.sites.parts.insert(part, site);
-        self.listed.push((part, listed));
+        self.sites.parts.insert(part, call.site());
     }
 
     fn alternate(&mut self, call: &mut Call, name: Option<Name>) -> Part {
@@ -173,8 +194,7 @@ impl PsbDraft {
         let key_length = call.number(call.value("KEYLEN"), limits::KEY_LENGTH).unwrap_or(0);
         let positioning = [("S", false), ("SINGLE", false), ("M", true), ("MULTIPLE", true)];
         let multiple_positioning = call.lookup(call.value("POS"), &positioning).unwrap_or(false);
-        call.name(call.value("PROCSEQ"));
-        call.name(call.value("PROCSEQD"));
+        let sequence = call.name(call.value("PROCSEQ")).or(call.name(call.value("PROCSEQD")));
         let index = self.databases.len();
         if gsam {
             call.gap(Feature::Gsam, Some(call.value("TYPE")));
@@ -190,6 +210,7 @@ impl PsbDraft {
             key_length,
             multiple_positioning,
             segments: Vec::new(),
+            sequence,
         });
         Part::Pcb(index)
     }
@@ -207,16 +228,15 @@ impl PsbDraft {
             call.error(written, message, suggest(parent.as_str(), earlier, otherwise));
         }
         let own = procopt(call);
-        for index in call.value("INDICES").items() {
-            call.name(index);
-        }
+        let indexes = call.value("INDICES").items().filter_map(|index| call.name(index)).collect();
         let Some(name) = name else { return self.distrust_pcb() };
         let index = self.databases.len().saturating_sub(1);
         let (Current::Database, Some(pcb)) = (self.current, self.databases.last_mut()) else {
             return;
         };
         let part = Part::Sensitive(index, pcb.segments.len());
-        pcb.segments.push(SensitiveSegment { name, procopt: own.unwrap_or(pcb.procopt) });
+        let procopt = own.unwrap_or(pcb.procopt);
+        pcb.segments.push(SensitiveSegment { name, procopt, indexes, fields: Vec::new() });
         if let Some(sensitive) = &mut self.sensitive {
             sensitive.insert(name);
         }

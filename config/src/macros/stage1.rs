@@ -105,7 +105,7 @@ impl Stage1 {
             let pcb =
                 AlternatePcb { name: pcb, destination: None, express: false, response: false };
             let psb =
-                Psb { name, alternates: vec![pcb], databases: Vec::new(), batch_io_pcb: true };
+                Psb { alternates: vec![pcb], batch_io_pcb: true, ..Psb::new(name, Vec::new()) };
             members.psbs.push(Found::at(psb, &site));
         }
     }

@@ -84,7 +84,7 @@ const fn row(name: &'static str, family: Family, operands: Operands) -> Macro {
 #[rustfmt::skip]
 const MACROS: &[Macro] = &[
     row("DBD", Dbd, Keywords("NAME ACCESS RMNAME PSNAME EXIT VERSION DBVER PASSWD DATXEXIT \
-        FPINDEX ENCODING REMARKS")),
+        FPINDEX COLLATE ENCODING REMARKS")),
     row("DATASET", Dbd, Mixed("DD1 DD2 OVFLW SIZE BLOCK SCAN FRSPC SEARCHA DEVICE MODEL RECFM \
         RECORD REL REMARKS")),
     row("AREA", Dbd, Keywords("DD1 SIZE UOW ROOT DEVICE MODEL REMARKS")),

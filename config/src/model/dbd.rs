@@ -1,6 +1,6 @@
 //! A database description.
 
-use crate::Name;
+use crate::{Name, Origin, Relations, SecondaryIndex, limits};
 
 /// A database: its organisation and its hierarchy of segment types.
 #[derive(Debug, Clone, PartialEq)]
@@ -11,6 +11,77 @@ pub struct Dbd {
     pub organisation: Organisation,
     /// Segment types in hierarchic order; the root comes first.
     pub segments: Vec<SegmentType>,
+    /// Its secondary indexes.
+    pub indexes: Vec<SecondaryIndex>,
+    /// For an INDEX or PSINDEX, the database that it points into.
+    pub index_of: Option<Name>,
+    /// Whether text keys and fields compare as they would in EBCDIC.
+    pub ebcdic_order: bool,
+}
+
+impl Dbd {
+    /// A hierarchy without indexes, in byte order.
+    pub fn new(name: Name, organisation: Organisation, segments: Vec<SegmentType>) -> Self {
+        let indexes = Vec::new();
+        Self { name, organisation, segments, indexes, index_of: None, ebcdic_order: false }
+    }
+
+    /// The index of the segment type `name`.
+    pub fn position(&self, name: Name) -> Option<usize> {
+        self.segments.iter().position(|segment| segment.name == name)
+    }
+
+    /// The type `segment` and those above it, up to the root.
+    pub fn ancestry(&self, segment: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(segment), |&at| self.segments[at].parent)
+    }
+
+    /// The length of the keys from the root down to `segment`.
+    pub fn concatenated_key_bytes(&self, segment: usize) -> usize {
+        self.ancestry(segment).map(|at| self.segments[at].key_range().len()).sum()
+    }
+
+    /// The parent of `segment` when `root` is the root, and its ancestors hang below it.
+    pub fn parent_seen_from(&self, root: usize, segment: usize) -> Option<usize> {
+        let below = self.ancestry(root).find(|&at| self.segments[at].parent == Some(segment));
+        below.or(self.segments[segment].parent).filter(|_| segment != root)
+    }
+
+    /// The databases that a call on this one may go on to. Names may repeat, or be its own.
+    pub fn related(&self) -> impl Iterator<Item = Name> {
+        let segments = self.segments.iter().flat_map(|segment| segment.relations.named());
+        segments.map(|segment| segment.dbd).chain(self.index_of)
+    }
+
+    /// What is wrong with an index on this hierarchy, to follow the index's name.
+    pub fn index_problem(&self, index: &SecondaryIndex) -> Option<&'static str> {
+        let source = self.segments.get(index.source);
+        let Some(source) =
+            source.filter(|_| self.ancestry(index.source).any(|at| at == index.target))
+        else {
+            return Some("has a source that is neither its target nor a dependent of it");
+        };
+        let key = || index.search.iter().chain(&index.subsequence);
+        let fits = key().chain(&index.data).all(|part| {
+            part.offset.saturating_add(part.bytes)
+                <= match part.origin {
+                    Origin::Text | Origin::Bytes => source.bytes,
+                    Origin::Key => self.concatenated_key_bytes(index.source),
+                    Origin::Generated => 8,
+                }
+        });
+        if !fits {
+            Some("has a field that lies outside its source or the concatenated key")
+        } else if index.search_bytes() == 0 {
+            Some("has no search field")
+        } else if key().map(|part| part.bytes).sum::<usize>() > limits::KEY_BYTES {
+            Some("has a key of more than 255 bytes")
+        } else if self.segments[index.target].fields.iter().any(|field| field.name == index.name) {
+            Some("has the name of a field of its target")
+        } else {
+            None
+        }
+    }
 }
 
 /// How IMS would store a database.
@@ -50,6 +121,22 @@ pub struct SegmentType {
     pub fields: Vec<Field>,
     /// The sequence field, if there is one.
     pub key: Option<SequenceField>,
+    /// Its part in logical relationships.
+    pub relations: Relations,
+}
+
+impl SegmentType {
+    /// A fixed segment without fields or relationships, whose new twins go last.
+    pub fn new(name: Name, parent: Option<usize>, bytes: usize) -> Self {
+        let (min_bytes, insert_rule, fields, key, relations) = Default::default();
+        Self { name, parent, bytes, min_bytes, insert_rule, fields, key, relations }
+    }
+
+    /// Where the sequence field is; empty if there is none.
+    pub fn key_range(&self) -> std::ops::Range<usize> {
+        let field = self.key.and_then(|key| self.fields.get(key.field));
+        field.map_or(0..0, |field| field.offset..field.offset + field.bytes)
+    }
 }
 
 /// Which field orders twins.

@@ -1,6 +1,7 @@
 //! Checked definitions, whether they came from macro source or from Rust declarations.
 
 mod dbd;
+mod links;
 mod psb;
 mod system;
 
@@ -8,6 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use dbd::*;
+pub use links::*;
 pub use psb::*;
 pub use system::*;
 

@@ -13,6 +13,26 @@ pub struct Psb {
     pub databases: Vec<DatabasePcb>,
     /// `CMPAT=YES`: offline batch gets an I/O PCB too.
     pub batch_io_pcb: bool,
+    /// `IOASIZE`: the most data that one update may pass.
+    pub max_data_bytes: Option<usize>,
+    /// `SSASIZE`: the most that the SSAs of one call may take.
+    pub max_ssa_bytes: Option<usize>,
+    /// The PCBs with `LIST=NO`, which a program finds only by name.
+    pub unlisted: Vec<Name>,
+}
+
+impl Psb {
+    /// A PSB with only these database PCBs, and no limits.
+    pub fn new(name: Name, databases: Vec<DatabasePcb>) -> Self {
+        let (alternates, batch_io_pcb, max_data_bytes, max_ssa_bytes, unlisted) =
+            Default::default();
+        Self { name, alternates, databases, batch_io_pcb, max_data_bytes, max_ssa_bytes, unlisted }
+    }
+
+    /// Whether the PCB with this name, or with none, is in the list that a program receives.
+    pub fn lists(&self, pcb: Option<Name>) -> bool {
+        pcb.is_none_or(|name| !self.unlisted.contains(&name))
+    }
 }
 
 /// A `PCB TYPE=TP`.
@@ -43,6 +63,16 @@ pub struct DatabasePcb {
     pub multiple_positioning: bool,
     /// The segment types that it sees, in the order of reading.
     pub segments: Vec<SensitiveSegment>,
+    /// `PROCSEQ` or `PROCSEQD`: the DBD of the index through which it reads.
+    pub sequence: Option<Name>,
+}
+
+impl DatabasePcb {
+    /// A PCB without a name, to which the checks give every segment and a key length.
+    pub fn new(dbd: Name, procopt: Procopt) -> Self {
+        let (name, key_length, multiple_positioning, segments, sequence) = Default::default();
+        Self { name, dbd, procopt, key_length, multiple_positioning, segments, sequence }
+    }
 }
 
 /// A `SENSEG`.
@@ -52,6 +82,28 @@ pub struct SensitiveSegment {
     pub name: Name,
     /// Its own options, or else the PCB's.
     pub procopt: Procopt,
+    /// `INDICES`: the DBDs of the indexes whose search fields its SSAs may name.
+    pub indexes: Vec<Name>,
+    /// The only fields that the program sees; none for the whole segment.
+    pub fields: Vec<SensitiveField>,
+}
+
+impl SensitiveSegment {
+    /// The whole segment.
+    pub fn new(name: Name, procopt: Procopt) -> Self {
+        Self { name, procopt, indexes: Vec::new(), fields: Vec::new() }
+    }
+}
+
+/// A `SENFLD`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct SensitiveField {
+    /// The field.
+    pub name: Name,
+    /// Its first byte in the I/O area, counted from 0.
+    pub offset: usize,
+    /// Whether REPL may change it.
+    pub replace: bool,
 }
 
 /// Processing options: up to four letters, padded with blanks.

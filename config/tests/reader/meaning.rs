@@ -11,15 +11,7 @@ const fn name(text: &str) -> Name {
 #[test]
 fn a_dbd_becomes_a_hierarchy() {
     let field = |text, offset, bytes, kind| Field { name: name(text), offset, bytes, kind };
-    let segment = |text, parent, bytes| SegmentType {
-        name: name(text),
-        parent,
-        bytes,
-        min_bytes: None,
-        insert_rule: InsertRule::Last,
-        fields: Vec::new(),
-        key: None,
-    };
+    let segment = |text, parent, bytes| SegmentType::new(name(text), parent, bytes);
     let segments = vec![
         SegmentType {
             fields: vec![
@@ -43,17 +35,15 @@ fn a_dbd_becomes_a_hierarchy() {
         },
         segment("REVIEW", Some(0), 200),
     ];
-    let expected = Dbd { name: name("BOOKDB"), organisation: Organisation::Hidam, segments };
+    let expected = Dbd::new(name("BOOKDB"), Organisation::Hidam, segments);
     assert_eq!(*clean(LIBRARY).dbds[&name("BOOKDB")], expected);
 }
 
 #[test]
 fn a_psb_keeps_its_order_and_inherits_options() {
-    let sees =
-        |text, letters: &[u8; 4]| SensitiveSegment { name: name(text), procopt: Procopt(*letters) };
+    let sees = |text, letters: &[u8; 4]| SensitiveSegment::new(name(text), Procopt(*letters));
     let (alarm, desk) = (Some(name("ALARM")), Some(name("DESK")));
     let expected = Psb {
-        name: name("LEND"),
         alternates: vec![
             AlternatePcb { name: alarm, destination: desk, express: true, response: false },
             AlternatePcb { name: None, destination: None, express: false, response: true },
@@ -65,8 +55,10 @@ fn a_psb_keeps_its_order_and_inherits_options() {
             key_length: 20,
             multiple_positioning: true,
             segments: vec![sees("BOOK", b"GR  "), sees("REVIEW", b"A   "), sees("COPY#", b"K   ")],
+            sequence: None,
         }],
         batch_io_pcb: true,
+        ..Psb::new(name("LEND"), Vec::new())
     };
     let definitions = clean(LIBRARY);
     assert_eq!(*definitions.psbs[&name("LEND")], expected);

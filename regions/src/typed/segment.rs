@@ -107,6 +107,7 @@ impl Shape {
             insert_rule: InsertRule::Last,
             fields: fields.collect(),
             key: self.key,
+            relations: Default::default(),
         }
     }
 }

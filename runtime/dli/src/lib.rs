@@ -6,20 +6,27 @@
 
 mod call;
 pub mod catalog;
+mod change;
+mod collation;
 mod feedback;
 mod function;
+mod index;
 mod keys;
 pub mod packed;
 mod position;
 mod reader;
+mod related;
 mod schedule;
 mod ssa;
 mod status;
+mod verify;
 mod view;
 
 pub use catalog::{BindError, Layout};
 pub use feedback::Feedback;
 pub use function::Function;
+pub use index::{IndexExit, register_index_exit};
 pub use schedule::Schedule;
 pub use status::Status;
+pub use verify::{Fault, Verified, VerifyError, verify};
 pub use view::ScheduleError;

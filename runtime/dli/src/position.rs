@@ -9,7 +9,7 @@
 use downey_runtime::Value;
 
 use crate::keys::{self, GENERATION_BYTES, Path};
-use crate::view::{ROOT, View};
+use crate::view::{ROOT, Route, View};
 
 /// Where a PCB is among the twins of one type.
 #[derive(Clone, Copy, PartialEq, Default)]
@@ -34,6 +34,8 @@ pub(crate) struct Slot {
     key_at: usize,
     /// That twin's data, unless a keyed search went through it without reading it.
     pub value: Option<Value>,
+    /// In a routed view, the stored keys of that twin's segment and of its destination parent.
+    homes: [Vec<u8>; 2],
     resume: Path,
     /// Tells this stay on a twin from every other.
     visit: u64,
@@ -97,12 +99,42 @@ impl Position {
     }
 
     /// What the keys of all twins of `kind` under the current parent start with.
-    pub fn twins(&self, view: &View, kind: usize) -> Path {
-        let kind = &view.kinds[kind];
-        match kind.parent {
-            Some(parent) => keys::join(&self.slots[parent].key, &[kind.id]),
-            None => Path::from_slice(&view.generation),
+    pub fn twins(&self, view: &View, index: usize) -> Path {
+        if index == ROOT {
+            return Path::from_slice(&view.generation);
         }
+        let (kind, anchor) = (&view.kinds[index], self.anchor(view, index));
+        match (kind.route, kind.index(), kind.parent) {
+            (Route::Up, ..) => {
+                let step = kind.own.layout.steps(anchor).find(|it| it.segment == kind.own.segment);
+                Path::from_slice(&anchor[..step.map_or(anchor.len(), |step| step.key_at)])
+            }
+            (_, Some(links), Some(parent)) => {
+                let above = &view.kinds[parent];
+                let far = above.destination.as_ref().filter(|_| kind.from_destination);
+                let joined = far.unwrap_or(&above.own).layout.concatenated_key(anchor);
+                keys::join(&links.space.prefix(), &joined)
+            }
+            _ => keys::join(anchor, &[kind.id]),
+        }
+    }
+
+    /// The stored key of the segment from which the route to the dependent type `kind` starts.
+    #[inline]
+    pub fn anchor(&self, view: &View, kind: usize) -> &[u8] {
+        let kind = &view.kinds[kind];
+        let above = &self.slots[kind.parent.unwrap_or(ROOT)];
+        if view.routed { &above.homes[usize::from(kind.from_destination)] } else { &above.key }
+    }
+
+    #[cold]
+    fn find_homes(&mut self, view: &View, index: usize) {
+        let (key_at, kind) = (self.twins(view, index).len(), &view.kinds[index]);
+        let slot = &mut self.slots[index];
+        let far = kind.destination.as_ref().zip(slot.value.as_ref());
+        let far = far.map(|(far, segment)| far.layout.stored_key(far.segment, segment));
+        slot.homes = [kind.home(&slot.key).to_vec(), far.unwrap_or_default().to_vec()];
+        slot.key_at = key_at;
     }
 
     /// The bound from which the twins of `kind` lie ahead of position.
@@ -114,7 +146,12 @@ impl Position {
         }
     }
 
-    /// The sequence field of the twin last entered.
+    /// Where the sequence field starts in the key of the twin last entered.
+    pub fn key_at(&self, kind: usize) -> usize {
+        self.slots[kind].key_at
+    }
+
+    /// The sequence field of the twin last entered, in its stored form.
     #[inline]
     pub fn sequence_field(&self, view: &View, kind: usize) -> &[u8] {
         let slot = &self.slots[kind];
@@ -133,6 +170,9 @@ impl Position {
         slot.key.extend_from_slice(key);
         slot.key_at = key_at;
         slot.value = value;
+        if view.routed {
+            self.find_homes(view, kind);
+        }
         self.revisit(view, kind);
     }
 

@@ -113,3 +113,37 @@ impl Reader {
         Some(entry)
     }
 }
+
+/// Goes through a range once, in batches that grow. It does not see changes to a batch it has read.
+pub(crate) struct Cursor {
+    from: Path,
+    to: Path,
+    lock: Option<Mode>,
+    batch: std::vec::IntoIter<(Key, Value)>,
+    limit: usize,
+}
+
+impl Cursor {
+    /// Over `from..to`, locking what it reads if `lock` is given.
+    pub fn new(from: Path, to: Path, lock: Option<Mode>) -> Self {
+        Self { from, to, lock, batch: Default::default(), limit: 1 }
+    }
+
+    /// Over the keys that start with `prefix`.
+    pub fn under(prefix: &[u8], lock: Option<Mode>) -> Self {
+        Self::new(Path::from_slice(prefix), keys::after(prefix), lock)
+    }
+
+    pub async fn next(&mut self, unit: &mut Unit) -> Result<Option<(Key, Value)>, UnitError> {
+        if self.batch.as_slice().is_empty() && self.from < self.to {
+            let (from, to, limit) = (&self.from, &self.to, self.limit);
+            let batch = match self.lock {
+                Some(mode) => unit.scan(from, to, Order::Ascending, limit, mode).await?,
+                None => unit.range(from, to, Order::Ascending, limit).await?,
+            };
+            self.from = batch.get(limit - 1).map_or(to.clone(), |(last, _)| keys::join(last, &[0]));
+            (self.batch, self.limit) = (batch.into_iter(), (limit * GROWTH).min(MAX_BATCH));
+        }
+        Ok(self.batch.next())
+    }
+}

@@ -7,7 +7,7 @@ use downey_runtime::{Mode, Unit, UnitError};
 
 use crate::call::{Call, Change, Failure, PcbState};
 use crate::ssa::{Refusal, Request};
-use crate::view::View;
+use crate::view::{ROOT, View};
 use crate::{Feedback, Function, Layout, ScheduleError, Status};
 
 /// A scheduled PSB: the position, parentage, hold and feedback of each database PCB.
@@ -32,14 +32,13 @@ struct Pcb {
 }
 
 impl Schedule {
-    /// Schedules `psb`, asking `layouts` for each database that it names.
+    /// Schedules `psb`, asking `layouts` for each database that it names or is related to.
     pub fn new(
         psb: &Psb,
         mut layouts: impl FnMut(Name) -> Option<Arc<Layout>>,
     ) -> Result<Self, ScheduleError> {
         let pcbs = psb.databases.iter().map(|pcb| {
-            let unknown = ScheduleError::UnknownDatabase { psb: psb.name, database: pcb.dbd };
-            let view = View::new(psb.name, pcb, layouts(pcb.dbd).ok_or(unknown)?)?;
+            let view = View::new(psb, pcb, &mut layouts)?;
             let feedback = Feedback::new(pcb.dbd, pcb.key_length.max(view.longest_key()));
             Ok(Pcb { name: pcb.name, state: PcbState::new(&view, feedback), view, used: false })
         });
@@ -68,6 +67,14 @@ impl Schedule {
     /// If there is no such PCB.
     pub fn layout(&self, pcb: usize) -> &Arc<Layout> {
         &self.pcbs[pcb].view.layout
+    }
+
+    /// Every database that a call on a PCB may read or change: its own, and those related to it.
+    ///
+    /// # Panics
+    /// If there is no such PCB.
+    pub fn databases(&self, pcb: usize) -> impl Iterator<Item = Name> {
+        self.pcbs[pcb].view.databases.all().map(|layout| layout.dbd().name)
     }
 
     /// What the last call left in a PCB.
@@ -126,8 +133,9 @@ impl Schedule {
         };
         if !*used {
             if view.exclusive {
-                let end = view.layout.space().end();
-                unit.lock_range(&view.generation, &end, Mode::Exclusive).await?;
+                for space in view.kinds[ROOT].own.layout.spaces() {
+                    unit.lock_range(&space.prefix(), &space.end(), Mode::Exclusive).await?;
+                }
             }
             *used = true;
             self.used.push(pcb);
@@ -145,6 +153,9 @@ impl Schedule {
                 call.get(function, io_area).await.map(|status| (status, None))
             }
             _ if self.read_only => Err(call.not_allowed()),
+            _ if call.view.involved => {
+                Box::pin(call.update_involved(function, io_area, self.offline)).await.map(changed)
+            }
             Function::Repl => call.replace(io_area).map(changed),
             Function::Dlet => call.delete(io_area).await.map(changed),
             _ => call.insert(io_area, self.offline).await.map(changed),
@@ -152,8 +163,10 @@ impl Schedule {
         match change {
             Ok((status, change)) => {
                 state.feedback.status = status;
-                if let Some(change) = change {
-                    self.announce(pcb, change, revision, unit.revision());
+                if let Some(change) = change
+                    && self.announce(pcb, change, revision, unit.revision())
+                {
+                    Box::pin(self.refresh(unit, change)).await?;
                 }
                 Ok(status)
             }
@@ -162,13 +175,22 @@ impl Schedule {
         }
     }
 
-    /// Shows a change that the PCB `author` made to the others.
-    fn announce(&mut self, author: usize, change: Change, before: u64, after: u64) {
+    /// Shows a change that the PCB `author` made to the others. True if some must read their
+    /// segments again to see it.
+    fn announce(&mut self, author: usize, change: Change, before: u64, after: u64) -> bool {
+        if matches!(change, Change::Anything) {
+            return true;
+        }
+        let mut unaware = false;
         if matches!(change, Change::Replaced(_)) {
             self.pcbs[author].state.reader.carry_over(before, after);
         }
         for &other in &self.used {
             let Ok([author, other]) = self.pcbs.get_disjoint_mut([author, other]) else { continue };
+            if other.view.routed {
+                unaware = true;
+                continue;
+            }
             if other.view.generation == author.view.generation {
                 other.state.observe(&other.view, change, &author.view, &author.state);
                 if !matches!(change, Change::Replaced(_)) {
@@ -177,6 +199,18 @@ impl Schedule {
             }
             other.state.reader.carry_over(before, after);
         }
+        unaware
+    }
+
+    async fn refresh(&mut self, unit: &mut Unit, change: Change) -> Result<(), UnitError> {
+        for &pcb in &self.used {
+            let Pcb { view, state, .. } = &mut self.pcbs[pcb];
+            // A load stays on the segment that it has just stored.
+            if (view.routed || matches!(change, Change::Anything)) && !view.loading {
+                Call { view, state, unit, request: &self.request }.refresh().await?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -2,8 +2,10 @@
 
 mod catalog;
 mod isolation;
+mod linked;
 mod model;
 mod random;
+mod school;
 mod scripts;
 mod stock;
 mod support;

@@ -1,6 +1,6 @@
-//! Golden scripts on the databases of [`crate::stock`].
+//! Golden scripts on the databases of [`crate::stock`] and [`crate::school`].
 //!
-//! A line is a call as [`Program::call`] takes it, or one of `fill`, `commit`, `backout`,
+//! A line is a call as [`Program::call`] takes it, or one of `fill`, `enrol`, `verify`, `commit`, `backout`,
 //! `inquiry`, `offline` and `list PCB`. A call prints its status, level, segment name, key feedback
 //! and the data that it got.
 
@@ -9,8 +9,8 @@ use std::error::Error;
 use downey_dli::Function;
 use downey_runtime::Store;
 
-use crate::stock;
 use crate::support::{Program, now, text};
+use crate::{school, stock};
 
 struct Script(Program);
 
@@ -25,6 +25,8 @@ impl goldenscript::Runner for Script {
         let (program, line) = (&mut self.0, command.name.as_str());
         match line.split_once(' ').unwrap_or((line, "")) {
             ("fill", _) => stock::fill(program),
+            ("enrol", _) => school::fill(program),
+            ("verify", _) => assert_eq!(school::faults(program), [""; 0]),
             ("commit", _) => program.commit(),
             ("backout", _) => program.back_out(),
             ("inquiry", _) => program.schedule.set_read_only(true),
@@ -64,16 +66,19 @@ fn list(program: &mut Program, pcb: &str) -> String {
 }
 
 macro_rules! scripts {
-    ($($name:ident)*) => {$(
+    ($databases:ident: $($name:ident)*) => {$(
         #[test]
         fn $name() -> std::io::Result<()> {
-            let mut script = Script(stock::program(&Store::in_memory()));
+            let mut script = Script($databases::program(&Store::in_memory()));
             goldenscript::run(&mut script, concat!("tests/scripts/", stringify!($name)))
         }
     )*};
 }
 
 scripts! {
+    stock:
     sequence qualification command_codes failed_calls parentage holds inserts twins variable load
     sensitivity multiple_positioning several_pcbs refusals
 }
+
+scripts! { school: indexes relationships fields }

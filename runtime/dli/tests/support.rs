@@ -43,11 +43,12 @@ pub fn segment(
         min_bytes: None,
         insert_rule: InsertRule::Last,
         key: unique.map(|unique| SequenceField { field: 0, unique }),
+        relations: Relations::default(),
     }
 }
 
 pub fn dbd(name: &str, organisation: Organisation, segments: Vec<SegmentType>) -> Dbd {
-    Dbd { name: Name::new(name), organisation, segments }
+    Dbd::new(Name::new(name), organisation, segments)
 }
 
 /// A PCB. `segments` lists names, each with `=PROCOPT` if it has its own; none means all.
@@ -59,7 +60,7 @@ pub fn pcb(name: &str, dbd: &Dbd, procopt: &str, segments: &str) -> DatabasePcb 
     }
     let segments = names.iter().map(|text| {
         let (name, own) = text.split_once('=').unwrap_or((text, procopt));
-        SensitiveSegment { name: Name::new(name), procopt: options(own) }
+        SensitiveSegment::new(Name::new(name), options(own))
     });
     DatabasePcb {
         name: Some(Name::new(name)),
@@ -68,11 +69,12 @@ pub fn pcb(name: &str, dbd: &Dbd, procopt: &str, segments: &str) -> DatabasePcb 
         key_length: 8,
         multiple_positioning: false,
         segments: segments.collect(),
+        sequence: None,
     }
 }
 
 pub fn psb(databases: Vec<DatabasePcb>) -> Psb {
-    Psb { name: Name::new("TEST"), alternates: Vec::new(), databases, batch_io_pcb: false }
+    Psb::new(Name::new("TEST"), databases)
 }
 
 pub fn bind(store: &Store, dbd: &Dbd) -> Result<Arc<Layout>, catalog::BindError> {
@@ -85,6 +87,7 @@ pub fn bind(store: &Store, dbd: &Dbd) -> Result<Arc<Layout>, catalog::BindError>
 /// One program: a schedule and its current unit.
 pub struct Program {
     store: Store,
+    pub layouts: Vec<Arc<Layout>>,
     pub schedule: Schedule,
     pub unit: Unit,
     pub area: Vec<u8>,
@@ -95,7 +98,7 @@ impl Program {
         let layouts: Vec<_> = dbds.iter().map(|dbd| bind(store, dbd).unwrap()).collect();
         let layout = |name| layouts.iter().find(|layout| layout.dbd().name == name).cloned();
         let schedule = Schedule::new(psb, layout).unwrap();
-        Self { store: store.clone(), schedule, unit: store.begin(), area: Vec::new() }
+        Self { store: store.clone(), layouts, schedule, unit: store.begin(), area: Vec::new() }
     }
 
     pub fn commit(&mut self) {
@@ -167,7 +170,7 @@ pub fn ssa(text: &str) -> Vec<u8> {
     let (name, codes) = head.split_at(head.find('*').unwrap_or(head.len()));
     let mut ssa = format!("{name:8}{codes}{}", if qualification.is_empty() { ' ' } else { '(' });
     let is_operator = |c: char| "=<>!".contains(c);
-    for condition in qualification.split_inclusive(['&', '|']) {
+    for condition in qualification.split_inclusive(['&', '|', '#']) {
         let Some(at) = condition.find(is_operator) else {
             ssa += condition;
             continue;

@@ -253,7 +253,7 @@ impl Call<'_> {
             if wanted && self.view.kinds[kind].allows.read {
                 self.read_current(kind).await?;
                 let value = self.state.position.slots[kind].value.as_deref();
-                area.extend_from_slice(value.ok_or(Status::GG)?);
+                self.view.kinds[kind].show(value.ok_or(Status::GG)?, area);
                 levels |= 1 << at;
             }
         }

@@ -6,16 +6,22 @@ use downey_runtime::{Mode, Order, UnitError, Value};
 use super::search::{Goal, Outcome};
 use super::twins::Reading;
 use super::{Call, Change, Failure};
-use crate::Status;
 use crate::keys::{self, Path};
 use crate::position::Place;
 use crate::ssa::Refusal;
 use crate::view::ROOT;
+use crate::{Status, change};
 
 impl Call<'_> {
     pub async fn insert(&mut self, mut area: &[u8], offline: bool) -> Result<Change, Failure> {
         let view = self.view;
-        let (path, top) = self.check_insert(area, offline)?;
+        let (path, top) = self.check_insert(offline)?;
+        // A path is inserted whole or not at all.
+        let mut rest = area;
+        for &kind in &path[top..] {
+            view.kinds[kind].take(&mut rest)?;
+        }
+        view.check_size(area.len() - rest.len())?;
         let (parents, kind) = (&path[..top], path[top]);
         let segment = view.kinds[kind].take(&mut area)?;
         // Searches have large futures. Boxed, they do not weigh on every keyed call.
@@ -23,12 +29,7 @@ impl Call<'_> {
             true => Box::pin(self.place_loaded(parents, kind, segment)).await,
             false => self.place(parents, kind, segment).await,
         };
-        if let Some(parentage) = self.state.parentage {
-            self.state.check_parentage(view);
-            if !view.kinds[kind].is_below(parentage.kind) {
-                self.state.parentage = None;
-            }
-        }
+        self.leave_parentage(kind);
         placed?;
         self.store(kind, segment)?;
         for &kind in &path[top + 1..] {
@@ -41,8 +42,19 @@ impl Call<'_> {
         Ok(Change::Inserted)
     }
 
+    /// Cancels parentage if the new segment of `kind` goes outside the parent.
+    #[inline]
+    pub(super) fn leave_parentage(&mut self, kind: usize) {
+        if let Some(parentage) = self.state.parentage {
+            self.state.check_parentage(self.view);
+            if !self.view.kinds[kind].is_below(parentage.kind) {
+                self.state.parentage = None;
+            }
+        }
+    }
+
     /// Finds the parent, locks the record, and builds the key of the new segment.
-    async fn place(
+    pub(super) async fn place(
         &mut self,
         parents: &[usize],
         kind: usize,
@@ -51,6 +63,10 @@ impl Call<'_> {
         let view = self.view;
         if kind != ROOT && !self.jump(parents, Goal::Parent, Some(Mode::Exclusive)).await? {
             Box::pin(self.find_parent(parents)).await?;
+        }
+        if kind != ROOT && view.routed {
+            let (of, anchor) = (&view.kinds[kind].own, self.state.position.anchor(view, kind));
+            Box::pin(of.lock(self.unit, anchor, Some(Mode::Exclusive))).await?;
         }
         self.start_key(kind, segment);
         let unique = view.kinds[kind].unique;
@@ -79,7 +95,7 @@ impl Call<'_> {
         if kind == ROOT { self.unit.lock(&self.state.key, Mode::Exclusive).await } else { Ok(()) }
     }
 
-    async fn find_parent(&mut self, parents: &[usize]) -> Result<(), Failure> {
+    pub(super) async fn find_parent(&mut self, parents: &[usize]) -> Result<(), Failure> {
         self.state.reader.slow_down();
         let reading = Reading { lock: Some(Mode::Exclusive), sweeping: false };
         let (status, satisfied) = match self.search(parents, Goal::Parent, reading).await? {
@@ -117,17 +133,19 @@ impl Call<'_> {
 
     /// Builds the key of a new twin under the current parent, up to its rank.
     #[inline]
-    pub(super) fn start_key(&mut self, kind: usize, segment: &[u8]) {
-        let (kind, state) = (&self.view.kinds[kind], &mut *self.state);
+    pub(super) fn start_key(&mut self, index: usize, segment: &[u8]) {
+        let (kind, state) = (&self.view.kinds[index], &mut *self.state);
         state.key.clear();
         match kind.parent {
-            Some(parent) => {
-                state.key.extend_from_slice(&state.position.slots[parent].key);
+            Some(_) => {
+                state.key.extend_from_slice(state.position.anchor(self.view, index));
                 state.key.push(kind.id);
             }
             None => state.key.extend_from_slice(&self.view.generation),
         }
+        let key_at = state.key.len();
         state.key.extend_from_slice(&segment[kind.key.clone()]);
+        kind.collation.encode(&mut state.key[key_at..]);
     }
 
     /// Builds the key of a new twin that follows all those with its sequence field.
@@ -141,20 +159,15 @@ impl Call<'_> {
     /// Writes a segment under the key just built, and moves to it.
     fn store(&mut self, kind: usize, segment: &[u8]) -> Result<(), UnitError> {
         let value = Value::from(segment);
-        self.unit.put(&self.state.key, value.clone())?;
+        change::write(self.unit, &self.view.kinds[kind].own, &self.state.key, Some(value.clone()))?;
         self.state.position.land(self.view, kind, &self.state.key, Some(value));
         Ok(())
     }
 }
 
 impl<'a> Call<'a> {
-    /// Checks everything that needs no data, so that a path is inserted whole or not at all.
-    /// Returns the path, and the highest level on it to insert.
-    fn check_insert(
-        &self,
-        mut area: &[u8],
-        offline: bool,
-    ) -> Result<(&'a [usize], usize), Failure> {
+    /// Checks the SSAs. Returns the path, and the highest level on it to insert.
+    pub(super) fn check_insert(&self, offline: bool) -> Result<(&'a [usize], usize), Failure> {
         let (view, levels) = (self.view, &self.request.levels);
         if !view.allows.insert {
             return Err(self.not_allowed());
@@ -170,9 +183,6 @@ impl<'a> Call<'a> {
             } else if !allows.insert || (level.path && !allows.path && !offline) {
                 return Err(Refusal::at(Status::AM, at).into());
             }
-        }
-        for &kind in &path[top..] {
-            view.kinds[kind].take(&mut area)?;
         }
         Ok((path, top))
     }

@@ -44,7 +44,9 @@ impl Call<'_> {
         self.build_last_key(kind, segment);
         let order = match kind != ROOT || view.loads_in_order {
             true => {
-                Some(self.compare_with_last(kind, &segment[view.kinds[kind].key.clone()]).await?)
+                let mut field = keys::Path::from_slice(&segment[view.kinds[kind].key.clone()]);
+                view.kinds[kind].collation.encode(&mut field);
+                Some(self.compare_with_last(kind, &field).await?)
             }
             false => None,
         };

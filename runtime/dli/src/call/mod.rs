@@ -7,7 +7,9 @@
 
 mod get;
 mod insert;
+mod involved;
 mod load;
+mod routed;
 mod search;
 mod twins;
 mod update;
@@ -49,7 +51,11 @@ pub(crate) struct Segments {
 pub(crate) enum Change {
     Inserted,
     Replaced(Segments),
-    Deleted { kind: usize },
+    Deleted {
+        kind: usize,
+    },
+    /// Any segment of any database may have changed.
+    Anything,
 }
 
 /// Why a call stopped short.
@@ -108,7 +114,7 @@ impl PcbState {
     pub fn observe(&mut self, view: &View, change: Change, author_view: &View, author: &Self) {
         let own_kind = |kind: usize| view.kind_of(author_view.kinds[kind].segment);
         match change {
-            Change::Inserted => {}
+            Change::Inserted | Change::Anything => {}
             Change::Replaced(segments) => {
                 for (_, kind) in segments.iter(author_view) {
                     let replaced = &author.position.slots[kind];
@@ -145,7 +151,9 @@ impl PcbState {
         feedback.key_length = 0;
         for &kind in path {
             let key = self.position.sequence_field(view, kind);
-            feedback.key_area[feedback.key_length..][..key.len()].copy_from_slice(key);
+            let shown = &mut feedback.key_area[feedback.key_length..][..key.len()];
+            shown.copy_from_slice(key);
+            view.kinds[kind].collation.decode(shown);
             feedback.key_length += key.len();
         }
     }
@@ -160,7 +168,16 @@ impl Call<'_> {
 
     /// Takes the current record for changes.
     async fn lock_record(&mut self) -> Result<(), UnitError> {
-        self.unit.lock(&self.state.position.slots[ROOT].key, Mode::Exclusive).await
+        let position = &self.state.position;
+        if self.view.routed {
+            let (tip, slots) = (position.tip(), &position.slots);
+            let mut path = self.view.kinds[tip].path.iter().copied();
+            let on = path.rfind(|&kind| position.is_on(self.view, kind)).unwrap_or(ROOT);
+            let kind = &self.view.kinds[on];
+            let home = kind.home(&slots[on].key);
+            return Box::pin(kind.own.lock(self.unit, &home, Some(Mode::Exclusive))).await;
+        }
+        self.unit.lock(&position.slots[ROOT].key, Mode::Exclusive).await
     }
 
     /// Reads the data of the current segment of `kind`, if the search has not. It can be missing

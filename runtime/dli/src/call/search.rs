@@ -4,7 +4,7 @@
 //! twin when none does. It moves the PCB's position as it goes, so a failed call is left where it
 //! gave up.
 
-use downey_runtime::{Mode, UnitError};
+use downey_runtime::{Mode, Order, UnitError};
 
 use super::Call;
 use super::twins::Reading;
@@ -69,6 +69,9 @@ impl Call<'_> {
         lock: Option<Mode>,
     ) -> Result<bool, UnitError> {
         let (view, request, state) = (self.view, self.request, &mut *self.state);
+        if view.routed {
+            return Ok(false);
+        }
         state.key.clear();
         state.key.extend_from_slice(&view.generation);
         let mut root_end = 0;
@@ -199,6 +202,11 @@ impl Call<'_> {
         let level = &request.levels[at];
         let last = level.last && kind != ROOT;
         let twin = match last {
+            _ if view.routed => {
+                let order = if last { Order::Descending } else { Order::Ascending };
+                Box::pin(self.routed_match(kind, level, from.clone(), order, search.reading))
+                    .await?
+            }
             true => self.last_match(kind, level, from.clone()).await?,
             false => self.first_match(kind, level, from.clone(), search.reading).await?,
         };
@@ -232,6 +240,12 @@ impl Call<'_> {
 
     async fn current_matches(&mut self, kind: usize, at: usize) -> Result<bool, UnitError> {
         let level = &self.request.levels[at];
+        if self.view.routed {
+            let position = &self.state.position;
+            let (slot, key_at) = (&position.slots[kind], position.key_at(kind));
+            let (key, data) = (Path::from_slice(&slot.key), slot.value.clone().unwrap_or_default());
+            return Box::pin(self.satisfies(kind, level, &key, key_at, &data)).await;
+        }
         if level.needs_data() {
             self.read_current(kind).await?;
         }

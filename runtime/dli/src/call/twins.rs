@@ -30,6 +30,11 @@ impl Call<'_> {
         to: &[u8],
         reading: Reading,
     ) -> Result<Option<Twin>, UnitError> {
+        if self.view.routed {
+            let to = Path::from_slice(to);
+            return Box::pin(self.routed_twin(kind, from, to, Order::Ascending, reading.lock))
+                .await;
+        }
         let (view, state) = (self.view, &mut *self.state);
         while from[..] < *to {
             if !state.reader.covers(self.unit, &from, to) {

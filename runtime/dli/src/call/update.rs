@@ -4,7 +4,8 @@ use downey_runtime::{Order, UnitError, Value};
 
 use super::{Call, Change, Failure, Segments};
 use crate::ssa::Refusal;
-use crate::{Status, keys};
+use crate::view::ROOT;
+use crate::{Status, change, keys};
 
 /// How many dependents a DLET reads at once.
 const DELETE_BATCH: usize = 256;
@@ -30,12 +31,13 @@ impl Call<'_> {
                 return Err(Refusal::at(Status::AM, at).into());
             }
         }
+        view.check_size(area.len() - rest.len())?;
         let mut rest = area;
         for (at, kind) in hold.iter(view) {
             let segment = view.kinds[kind].take(&mut rest)?;
             if replaced.includes(at) {
                 let (slot, value) = (&mut self.state.position.slots[kind], Value::from(segment));
-                self.unit.put(&slot.key, value.clone())?;
+                change::write(self.unit, &view.kinds[kind].own, &slot.key, Some(value.clone()))?;
                 self.state.reader.patch(&slot.key, &value);
                 slot.value = Some(value);
             }
@@ -46,7 +48,7 @@ impl Call<'_> {
     pub async fn delete(&mut self, area: &[u8]) -> Result<Change, Failure> {
         let kind = self.check_delete(area)?;
         let key = &self.state.position.slots[kind].key;
-        self.unit.delete(key)?;
+        change::write(self.unit, &self.view.kinds[kind].own, key, None)?;
         let key = keys::Path::from_slice(key);
         if self.view.kinds[kind].has_dependents {
             Box::pin(self.delete_dependents(&key)).await?;
@@ -60,10 +62,7 @@ impl Call<'_> {
     /// The kind that a DLET removes: the one that its SSA names, or else the highest held.
     fn check_delete(&mut self, mut area: &[u8]) -> Result<usize, Failure> {
         let (view, request) = (self.view, self.request);
-        if request.levels.iter().filter(|level| level.given).count() > 1 {
-            return Err(Refusal::at(Status::AJ, request.levels.len() - 1).into());
-        }
-        for (at, kind) in self.held(view.allows.delete)?.iter(view) {
+        for (at, kind) in self.held_for_delete()?.iter(view) {
             let segment = view.kinds[kind].take(&mut area)?;
             if request.target.is_none_or(|target| target == kind) {
                 if !view.kinds[kind].allows.delete {
@@ -76,12 +75,22 @@ impl Call<'_> {
         Err(Status::DJ.into())
     }
 
+    pub(super) fn held_for_delete(&mut self) -> Result<Segments, Failure> {
+        let levels = &self.request.levels;
+        if levels.iter().filter(|level| level.given).count() > 1 {
+            return Err(Refusal::at(Status::AJ, levels.len() - 1).into());
+        }
+        self.held(self.view.allows.delete)
+    }
+
     async fn delete_dependents(&mut self, key: &[u8]) -> Result<(), UnitError> {
+        let mut of = self.view.kinds[ROOT].own.clone();
         let (mut from, end) = (keys::Path::from_slice(key), keys::after(key));
         loop {
             let batch = self.unit.range(&from, &end, Order::Ascending, DELETE_BATCH).await?;
             for (dependent, _) in &batch {
-                self.unit.delete(dependent)?;
+                of.segment = of.layout.segment_at(dependent).unwrap_or(of.segment);
+                change::write(self.unit, &of, dependent, None)?;
             }
             let Some((last, _)) = batch.get(DELETE_BATCH - 1) else { return Ok(()) };
             from = keys::join(last, &[0]);
@@ -90,7 +99,7 @@ impl Call<'_> {
 
     /// The hold, if the call is `allowed` and its SSAs are unqualified and on the held path.
     #[inline]
-    fn held(&mut self, allowed: bool) -> Result<Segments, Failure> {
+    pub(super) fn held(&mut self, allowed: bool) -> Result<Segments, Failure> {
         if let Some(at) = self.request.levels.iter().position(|level| level.qualified) {
             return Err(Refusal::at(Status::AJ, at).into());
         }
@@ -110,6 +119,11 @@ impl Call<'_> {
     #[inline]
     fn check_key(&self, kind: usize, segment: &[u8]) -> Result<(), Status> {
         let held = self.state.position.sequence_field(self.view, kind);
-        if segment[self.view.kinds[kind].key.clone()] == *held { Ok(()) } else { Err(Status::DA) }
+        let kind = &self.view.kinds[kind];
+        if kind.collation.matches(&segment[kind.key.clone()], held) {
+            Ok(())
+        } else {
+            Err(Status::DA)
+        }
     }
 }

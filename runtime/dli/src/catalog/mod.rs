@@ -1,12 +1,17 @@
 //! The stored layouts of databases, which a DBD must agree with before it may read their data.
 
+mod indexes;
+mod paths;
 mod stored;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use downey_config::{Dbd, Name};
-use downey_runtime::{Key, Mode, Order, Space, Unit, UnitError, Value};
+use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError, Value};
 
+use crate::collation::Collation;
+use crate::index::Index;
 use crate::keys::{self, GENERATION_BYTES};
 use stored::StoredLayout;
 
@@ -22,9 +27,32 @@ pub struct Layout {
     space: Space,
     /// The permanent id of each of the DBD's segment types.
     pub(crate) type_ids: Vec<u8>,
+    /// How each type's sequence field is stored.
+    pub(crate) collations: Vec<Collation>,
+    pub(crate) indexes: Vec<Index>,
+    /// Where deleted logical parents are kept for their children.
+    pub(crate) remnants: Option<Space>,
 }
 
 impl Layout {
+    /// The segments alone, without their indexes.
+    fn new(dbd: &Arc<Dbd>, stored: &StoredLayout) -> Self {
+        Self {
+            dbd: dbd.clone(),
+            space: Space(stored.generation),
+            type_ids: stored.types.iter().map(|stored| stored.id).collect(),
+            collations: dbd.segments.iter().map(|segment| Collation::of(dbd, segment)).collect(),
+            indexes: Vec::new(),
+            remnants: None,
+        }
+    }
+
+    /// Every space that holds a part of the database: its segments first, then its indexes.
+    pub fn spaces(&self) -> impl Iterator<Item = Space> {
+        let indexes = self.indexes.iter().map(|index| index.space);
+        std::iter::once(self.space).chain(indexes).chain(self.remnants)
+    }
+
     /// The description.
     pub fn dbd(&self) -> &Arc<Dbd> {
         &self.dbd
@@ -60,6 +88,31 @@ pub enum BindError {
         /// What is wrong.
         problem: String,
     },
+    /// An index names an exit that this program does not have.
+    #[error(
+        "an index of DBD {database} needs the exit {exit}, which is not registered. Call \
+         register_index_exit before the system starts, or remove EXTRTN."
+    )]
+    UnknownExit {
+        /// The database.
+        database: Name,
+        /// The exit.
+        exit: Name,
+    },
+    /// The stored data does not allow a unique index.
+    #[error(
+        "the unique index {index} of DBD {database} cannot be built: two segments have the key \
+         '{key}'. No segment was changed. Add a /SX field to SUBSEQ, or restore the earlier DBD \
+         and change one of them."
+    )]
+    DuplicateKey {
+        /// The database.
+        database: Name,
+        /// The index.
+        index: Name,
+        /// The key, with unprintable bytes escaped.
+        key: String,
+    },
     /// The catalog has a record that this release cannot read.
     #[error(
         "the catalog entry for database {database} is damaged or comes from a later release. Run \
@@ -79,7 +132,51 @@ pub enum BindError {
 /// An unchanged DBD writes nothing. New segment types, new fields and longer segments are
 /// accepted; a change that would misread data is refused unless the database is empty. The layout
 /// holds once `unit` commits. No program may go on using an earlier layout of a changed database.
+///
+/// A new or changed index is built within `unit`, which a large database outgrows. [`open`] has no
+/// such limit.
 pub async fn bind(unit: &mut Unit, dbd: &Arc<Dbd>) -> Result<Arc<Layout>, BindError> {
+    loop {
+        if let Some(layout) = bind_piece(unit, dbd).await? {
+            return Ok(layout);
+        }
+    }
+}
+
+/// As [`bind`], in as many units of its own as the indexes need.
+pub async fn open(store: &Store, dbd: &Arc<Dbd>) -> Result<Arc<Layout>, BindError> {
+    loop {
+        store.room().await;
+        let mut unit = store.begin();
+        let bound = match bind_piece(&mut unit, dbd).await {
+            Err(BindError::Unit(UnitError::Deadlock)) => continue,
+            bound => bound?,
+        };
+        let _ = unit.commit()?;
+        if let Some(layout) = bound {
+            return Ok(layout);
+        }
+    }
+}
+
+/// Opens the databases `names` and all that they are related to, leaving out any that `dbds` lacks.
+pub async fn open_related(
+    store: &Store,
+    dbds: &BTreeMap<Name, Arc<Dbd>>,
+    mut names: Vec<Name>,
+) -> Result<BTreeMap<Name, Arc<Layout>>, BindError> {
+    let mut layouts = BTreeMap::new();
+    while let Some(name) = names.pop() {
+        if let Some(dbd) = dbds.get(&name).filter(|_| !layouts.contains_key(&name)) {
+            layouts.insert(name, open(store, dbd).await?);
+            names.extend(dbd.related());
+        }
+    }
+    Ok(layouts)
+}
+
+/// Does a bounded piece of [`bind`]. Until it gives the layout, commit and call it again.
+pub async fn bind_piece(unit: &mut Unit, dbd: &Arc<Dbd>) -> Result<Option<Arc<Layout>>, BindError> {
     let database = dbd.name;
     check_shape(dbd).map_err(|problem| BindError::Invalid { database, problem })?;
     let key = Space::CATALOG.key(&[b"D", database.padded()]);
@@ -96,11 +193,17 @@ pub async fn bind(unit: &mut Unit, dbd: &Arc<Dbd>) -> Result<Arc<Layout>, BindEr
         }
         _ => StoredLayout::of(dbd, next_generation(unit, database).await?, &[]),
     };
-    if old.as_ref() != Some(&new) {
+    let mut layout = Layout::new(dbd, &new);
+    // Until the indexes are ready, the earlier DBD can be restored. But no piece may repeat the
+    // search for segments of a removed type.
+    let is_new = old
+        .as_ref()
+        .is_none_or(|old| old.generation != new.generation || !old.removed_types(dbd).is_empty());
+    let ready = indexes::attach(unit, &mut layout).await?;
+    if (ready || is_new) && old.as_ref() != Some(&new) {
         unit.put(&key, Value::from(&new.encode()[..]))?;
     }
-    let type_ids = new.types.iter().map(|stored| stored.id).collect();
-    Ok(Arc::new(Layout { dbd: dbd.clone(), space: Space(new.generation), type_ids }))
+    Ok(ready.then(|| Arc::new(layout)))
 }
 
 /// Checks what keys and positions rely on, since a program can build a `Dbd` by itself.
@@ -129,6 +232,17 @@ fn check_shape(dbd: &Dbd) -> Result<(), String> {
         let mut fields = segment.fields.iter();
         if let Some(field) = fields.find(|f| f.bytes == 0 || f.offset + f.bytes > segment.bytes) {
             return Err(format!("field {} does not lie within segment {name}", field.name));
+        }
+        let relations = &segment.relations;
+        if relations.logical_parent.is_some()
+            && !(1..=segment.bytes).contains(&relations.logical_key_bytes)
+        {
+            return Err(format!("segment {name} does not hold the key of its logical parent"));
+        }
+    }
+    for index in &dbd.indexes {
+        if let Some(problem) = dbd.index_problem(index) {
+            return Err(format!("index {} {problem}", index.name));
         }
     }
     Ok(())

@@ -6,9 +6,10 @@
 use bincode::{Decode, Encode};
 use downey_config::{Dbd, Field, FieldKind, Name, SegmentType};
 
+use crate::collation::Collation;
 use crate::keys;
 
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 /// Bounds what a damaged length can make the decoder allocate.
 const MAX_RECORD_BYTES: usize = 64 << 20;
 
@@ -27,6 +28,7 @@ pub(super) struct StoredType {
     bytes: usize,
     variable: bool,
     key: Option<StoredKey>,
+    collation: Collation,
     fields: Vec<StoredField>,
 }
 
@@ -76,7 +78,9 @@ impl StoredLayout {
     pub fn differences(&self, dbd: &Dbd) -> Vec<String> {
         let mut differences = Vec::new();
         for old in &self.types {
-            if let Some(segment) = dbd.segments.iter().find(|segment| segment.name == old.name) {
+            // A type with a source has no data of its own.
+            let stored = |it: &&SegmentType| it.name == old.name && it.relations.sources.is_empty();
+            if let Some(segment) = dbd.segments.iter().find(stored) {
                 old.compare(&StoredType::of(dbd, segment, old.id), &mut differences);
             }
         }
@@ -117,6 +121,7 @@ impl StoredType {
             bytes: segment.bytes,
             variable: segment.min_bytes.is_some(),
             key,
+            collation: Collation::of(dbd, segment),
             fields: segment.fields.iter().map(StoredField::of).collect(),
         }
     }
@@ -137,6 +142,11 @@ impl StoredType {
         }
         let key = |of: &Self| of.key.map_or("absent".into(), StoredKey::describe);
         compare("the key", key(self), key(new));
+        let order = |of: &Self| match &of.collation.0[..] {
+            [] => "by bytes".into(),
+            runs => format!("EBCDIC in bytes {runs:?}"),
+        };
+        compare("the key order", order(self), order(new));
         for old in &self.fields {
             if let Some(new) = new.fields.iter().find(|new| new.name == old.name) {
                 compare(&format!("field {}", old.name), old.describe(), new.describe());

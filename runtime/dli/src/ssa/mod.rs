@@ -1,13 +1,14 @@
 //! Segment search arguments: what a call asks for at each level.
 
+mod indexed;
 mod parse;
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use crate::Status;
 use crate::keys::{self, Path};
 use crate::view::Kind;
+use crate::{Status, collation};
 
 /// A call's SSAs, checked against a view. One is reused for every call, so none allocates.
 #[derive(Default)]
@@ -51,9 +52,22 @@ struct Condition {
     field: Range<usize>,
     value: Range<usize>,
     operator: Operator,
-    on_key: bool,
+    subject: Subject,
+    /// Whether a `#` comes before it.
+    independent: bool,
     /// Whether an OR comes before it.
     starts_group: bool,
+}
+
+/// What a condition compares. The value for a key or an index is in its stored form.
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Key,
+    Bytes,
+    /// A field in EBCDIC order.
+    Text,
+    /// The search field of any entry for the segment in this index of its database.
+    Index(usize),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -109,18 +123,26 @@ impl Request {
 
     /// Whether a segment satisfies `level`. A field that a short segment lacks satisfies nothing.
     pub fn accepts(&self, level: &Level, sequence_field: &[u8], segment: &[u8]) -> bool {
-        let holds = |condition: &Condition| {
-            let value = &self.values[condition.value.clone()];
-            let field = segment.get(condition.field.clone());
-            field.is_some_and(|field| condition.operator.accepts(field.cmp(value)))
+        self.passed_groups(level, sequence_field, segment).next().is_some()
+    }
+
+    /// Whether a condition holds. One on an index is left to its [`indexed::Demand`].
+    fn holds(&self, condition: &Condition, sequence_field: &[u8], segment: &[u8]) -> bool {
+        let (value, field) =
+            (&self.values[condition.value.clone()], segment.get(condition.field.clone()));
+        let ordering = match condition.subject {
+            Subject::Key => Some(sequence_field.cmp(value)),
+            Subject::Bytes => field.map(|field| field.cmp(value)),
+            Subject::Text => field.map(|field| collation::compare(field, value)),
+            Subject::Index(_) => return true,
         };
-        self.key(level).is_none_or(|key| key == sequence_field)
-            && self.groups(level).any(|group| group.iter().all(holds))
+        ordering.is_some_and(|ordering| condition.operator.accepts(ordering))
     }
 
     /// Whether `level` puts an upper limit on the sequence field.
     pub fn is_limited(&self, level: &Level) -> bool {
-        let limits = |it: &Condition| it.on_key && !it.operator.accepts(Ordering::Greater);
+        let limits =
+            |it: &Condition| it.subject == Subject::Key && !it.operator.accepts(Ordering::Greater);
         level.key.is_some() || self.groups(level).all(|group| group.iter().any(limits))
     }
 
@@ -130,7 +152,7 @@ impl Request {
         self.groups(level).map(move |group| {
             let mut span =
                 Span { low: Path::from_slice(twins), high: keys::after(twins), single: false };
-            let on_key = group.iter().filter(|condition| condition.on_key);
+            let on_key = group.iter().filter(|condition| condition.subject == Subject::Key);
             let on_key = on_key.map(|it| (it.operator, &self.values[it.value.clone()]));
             for (operator, value) in on_key.chain(self.key(level).map(|key| (Operator::Equal, key)))
             {

@@ -3,9 +3,11 @@
 
 use std::ops::Range;
 
-use super::{Condition, Level, Operator, Refusal, Request};
+use downey_config::FieldKind;
+
+use super::{Condition, Level, Operator, Refusal, Request, Subject};
 use crate::Status;
-use crate::view::{Kind, View};
+use crate::view::{Kind, Route, View};
 
 /// The most conditions that one SSA may have.
 const MAX_CONDITIONS: usize = 1024;
@@ -27,8 +29,9 @@ impl Request {
         self.levels.clear();
         self.conditions.clear();
         self.values.clear();
+        let mut bytes = 0;
         for ssa in ssas {
-            let (name, rest) = split_name(ssa);
+            let (name, mut rest) = split_name(ssa);
             let index = view.kinds.iter().position(|kind| *kind.name.padded() == name);
             let index = index.ok_or(Status::AC)?;
             let kind = &view.kinds[index];
@@ -37,18 +40,20 @@ impl Request {
             }
             self.target = Some(index);
             self.levels.resize_with(kind.path.len(), Level::default);
-            self.parse_one(view, kind, rest).map_err(|status| Refusal::at(status, kind.level()))?;
+            self.parse_one(view, kind, &mut rest)
+                .map_err(|status| Refusal::at(status, kind.level()))?;
+            bytes += ssa.len() - rest.len();
         }
-        Ok(())
+        if bytes > view.max_ssa_bytes { Err(Status::AU.into()) } else { Ok(()) }
     }
 
     /// Reads what follows the segment name.
-    fn parse_one(&mut self, view: &View, kind: &Kind, mut rest: &[u8]) -> Result<(), Status> {
+    fn parse_one(&mut self, view: &View, kind: &Kind, rest: &mut &[u8]) -> Result<(), Status> {
         self.levels[kind.level()].given = true;
         let form = match rest.strip_prefix(b"*") {
             Some(codes) => {
-                rest = codes;
-                self.parse_codes(kind.level(), &mut rest)?
+                *rest = codes;
+                self.parse_codes(kind.level(), rest)?
             }
             None => Form::default(),
         };
@@ -97,7 +102,7 @@ impl Request {
         &mut self,
         view: &View,
         kind: &Kind,
-        mut rest: &[u8],
+        rest: &mut &[u8],
     ) -> Result<(), Status> {
         for (at, &on_path) in kind.path.iter().enumerate() {
             self.levels[at].given = true;
@@ -105,7 +110,8 @@ impl Request {
             if field.is_empty() {
                 continue;
             }
-            let value = self.take_value(&mut rest, field.len())?;
+            let value = self.take_value(rest, field.len())?;
+            view.kinds[on_path].collation.encode(&mut self.values[value.clone()]);
             // If a higher SSA asked for another key, nothing can satisfy both.
             if let Some(earlier) = self.levels[at].key.replace(value.clone())
                 && self.values[earlier.clone()] != self.values[value]
@@ -115,43 +121,57 @@ impl Request {
                     field,
                     value: earlier,
                     operator: Operator::Equal,
-                    on_key: true,
+                    subject: Subject::Key,
+                    independent: false,
                     starts_group: false,
                 });
                 self.levels[at].conditions = start..start + 1;
             }
         }
-        if rest.first() == Some(&b')') { Ok(()) } else { Err(Status::AJ) }
+        if rest.split_off_first() == Some(&b')') { Ok(()) } else { Err(Status::AJ) }
     }
 
     fn parse_conditions(
         &mut self,
         view: &View,
         kind: &Kind,
-        mut rest: &[u8],
+        rest: &mut &[u8],
         positions: bool,
     ) -> Result<(), Status> {
-        let definition = view.definition(kind);
         let start = self.conditions.len();
         let (mut starts_group, mut has_alternatives) = (false, false);
-        let mut key = None;
+        let (mut key, mut independent) = (None, false);
         loop {
             let (name, tail) = rest.split_first_chunk::<8>().ok_or(Status::AJ)?;
-            let index = definition.fields.iter().position(|field| field.name.padded() == name);
-            let field = match index.map(|index| &definition.fields[index]) {
-                Some(field) => field.offset..field.offset + field.bytes,
-                None if positions => field_at(name, kind.bytes).ok_or(Status::AK)?,
-                None => return Err(Status::AK),
-            };
+            let (field, subject) = subject(view, kind, name, positions).ok_or(Status::AK)?;
             let (operator, tail) = tail.split_first_chunk::<2>().ok_or(Status::AJ)?;
             let operator = parse_operator(operator).ok_or(Status::AJ)?;
-            rest = tail;
-            let value = self.take_value(&mut rest, field.len())?;
-            let on_key = definition.key.is_some_and(|key| Some(key.field) == index);
-            if on_key && operator == Operator::Equal {
+            *rest = tail;
+            let value = self.take_value(rest, field.len())?;
+            let stored = &mut self.values[value.clone()];
+            match subject {
+                Subject::Key => kind.collation.encode(stored),
+                Subject::Index(index) => {
+                    kind.own.layout.indexes[index]
+                        .recipe
+                        .collation
+                        .within(field.clone())
+                        .encode(stored);
+                }
+                Subject::Bytes | Subject::Text => {}
+            }
+            if subject == Subject::Key && operator == Operator::Equal {
                 key = Some(value.clone());
             }
-            self.conditions.push(Condition { field, value, operator, on_key, starts_group });
+            self.conditions.push(Condition {
+                field,
+                value,
+                operator,
+                subject,
+                independent,
+                starts_group,
+            });
+            independent = rest.first() == Some(&b'#');
             starts_group = match rest.split_off_first() {
                 Some(b')') => break,
                 _ if self.conditions.len() - start == MAX_CONDITIONS => return Err(Status::AJ),
@@ -161,12 +181,33 @@ impl Request {
             };
             has_alternatives |= starts_group;
         }
+        let separated = !kind.indexes.is_empty() && self.separate(kind, start);
         let level = &mut self.levels[kind.level()];
-        level.key = key.filter(|_| !has_alternatives);
+        level.key = key.filter(|_| !has_alternatives && !separated);
         if level.key.is_none() || self.conditions.len() > start + 1 {
             level.conditions = start..self.conditions.len();
         }
         Ok(())
+    }
+
+    /// Gives `#` its meaning in the conditions from `start` on: if all are on search fields, those
+    /// after it are about any entry for the segment. Otherwise it is a plain AND.
+    fn separate(&mut self, kind: &Kind, start: usize) -> bool {
+        let conditions = &mut self.conditions[start..];
+        let sequence = if let Route::Targets(index) = kind.route { Some(index) } else { None };
+        let indexed = conditions.iter().all(|condition| match condition.subject {
+            Subject::Key => sequence.is_some(),
+            subject => matches!(subject, Subject::Index(_)),
+        });
+        let (mut any, mut apart) = (false, false);
+        for condition in conditions {
+            condition.independent &= indexed;
+            apart = !condition.starts_group && (apart || condition.independent);
+            if let (true, Subject::Key, Some(index)) = (apart, condition.subject, sequence) {
+                (condition.subject, any) = (Subject::Index(index), true);
+            }
+        }
+        any
     }
 
     fn take_value(&mut self, rest: &mut &[u8], bytes: usize) -> Result<Range<usize>, Status> {
@@ -174,6 +215,34 @@ impl Request {
         self.values.extend_from_slice(rest.split_off(..bytes).ok_or(Status::AJ)?);
         Ok(start..start + bytes)
     }
+}
+
+/// What a condition that starts with `name` compares, and where that is.
+#[inline]
+fn subject(
+    view: &View,
+    kind: &Kind,
+    name: &[u8; 8],
+    positions: bool,
+) -> Option<(Range<usize>, Subject)> {
+    let fields = &view.definition(kind).fields;
+    if let Some(at) = fields.iter().position(|field| field.name.padded() == name) {
+        let field = Some(&fields[at]).filter(|field| kind.window.exposes(Some(field.name)))?;
+        let subject = match field.kind {
+            _ if kind.key_field == Some(at) => Subject::Key,
+            FieldKind::Character if kind.own.layout.dbd().ebcdic_order => Subject::Text,
+            _ => Subject::Bytes,
+        };
+        return Some((field.offset..field.offset + field.bytes, subject));
+    }
+    let recipe = |index: usize| &kind.own.layout.indexes[index].recipe;
+    if let Some(&index) = kind.indexes.iter().find(|&&index| recipe(index).name.padded() == name) {
+        let subject =
+            if kind.route == Route::Targets(index) { Subject::Key } else { Subject::Index(index) };
+        return Some((0..recipe(index).search_bytes, subject));
+    }
+    let field = field_at(name, kind.bytes).filter(|_| positions && kind.window.exposes(None))?;
+    Some((field, Subject::Bytes))
 }
 
 /// Splits off the segment name. An SSA that is only a name needs no padding.

@@ -1,15 +1,23 @@
 //! A PCB joined with its database's layout: all that a call needs and never changes.
 
+mod route;
+mod window;
+
 use std::ops::Range;
 use std::sync::Arc;
 
 use downey_config::{
-    DatabasePcb, FieldKind, InsertRule, Name, Organisation, Procopt, SegmentType, SensitiveSegment,
+    DatabasePcb, InsertRule, Name, Organisation, Procopt, Psb, SegmentType, SensitiveSegment,
 };
 use downey_runtime::Value;
 
-use crate::keys::{self, GENERATION_BYTES};
+use crate::collation::Collation;
+use crate::keys::{self, GENERATION_BYTES, Path};
+use crate::related::{Databases, Stored};
 use crate::{Layout, Status};
+pub(crate) use route::Route;
+use route::Way;
+use window::Window;
 
 /// Why a PSB cannot be scheduled.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -22,12 +30,11 @@ pub enum ScheduleError {
         /// The database.
         database: Name,
     },
-    /// A PCB names a GSAM or logical database.
+    /// A PCB names a GSAM database.
     #[error(
-        "PSB {psb} uses {database}, a GSAM or logical database, and only physical hierarchies can \
-         be scheduled. Remove the PCB."
+        "PSB {psb} uses {database}, a GSAM database, which cannot be scheduled. Remove the PCB."
     )]
-    NotPhysical {
+    Gsam {
         /// The PSB.
         psb: Name,
         /// The database.
@@ -36,7 +43,8 @@ pub enum ScheduleError {
     /// A PCB's sensitive segments are not a part of the hierarchy that starts at its root.
     #[error(
         "PSB {psb} has a PCB whose segments do not match DBD {database}. List the root first, and \
-         each other segment once, after its parent."
+         each other segment once, after its parent. An index must point at the root, and \
+         its DBD's key must start the segment and be no longer than SRCH and SUBSEQ."
     )]
     Sensitivity {
         /// The PSB.
@@ -52,6 +60,8 @@ pub(crate) const ROOT: usize = 0;
 /// What one PCB sees of a database.
 pub(crate) struct View {
     pub layout: Arc<Layout>,
+    pub databases: Databases,
+    /// The space of the roots.
     pub generation: [u8; GENERATION_BYTES],
     /// The sensitive segment types. Siblings are read in this order.
     pub kinds: Vec<Kind>,
@@ -65,6 +75,12 @@ pub(crate) struct View {
     pub loads_in_order: bool,
     /// What at least one type allows.
     pub allows: Allows,
+    /// Whether a search may leave the stored hierarchy.
+    pub routed: bool,
+    /// Whether an update may change other than what its I/O area holds.
+    pub involved: bool,
+    max_data_bytes: usize,
+    pub max_ssa_bytes: usize,
 }
 
 /// A sensitive segment type.
@@ -86,6 +102,19 @@ pub(crate) struct Kind {
     pub bytes: usize,
     pub variable: bool,
     pub insert_rule: InsertRule,
+    /// The sequence field's index in the DBD, unless an index takes its place.
+    pub key_field: Option<usize>,
+    pub collation: Collation,
+    /// The stored type that it shows; for a virtual child, the real one.
+    pub own: Stored,
+    /// The parent whose data follows that of a logical child.
+    pub destination: Option<Stored>,
+    pub route: Route,
+    /// Whether the route starts at the destination parent of the kind above.
+    pub from_destination: bool,
+    /// The indexes of its database whose search fields an SSA may name.
+    pub indexes: Vec<usize>,
+    pub window: Window,
     pub allows: Allows,
 }
 
@@ -132,14 +161,21 @@ impl Allows {
 }
 
 impl View {
-    pub fn new(psb: Name, pcb: &DatabasePcb, layout: Arc<Layout>) -> Result<Self, ScheduleError> {
+    pub fn new(
+        psb: &Psb,
+        pcb: &DatabasePcb,
+        layouts: &mut impl FnMut(Name) -> Option<Arc<Layout>>,
+    ) -> Result<Self, ScheduleError> {
         use Organisation::{Dedb, Gsam, Hdam, Logical, Phdam};
+        let unknown = |database| ScheduleError::UnknownDatabase { psb: psb.name, database };
+        let layout = layouts(pcb.dbd).ok_or(unknown(pcb.dbd))?;
         let (database, organisation) = (pcb.dbd, layout.dbd().organisation);
-        if matches!(organisation, Gsam | Logical) {
-            return Err(ScheduleError::NotPhysical { psb, database });
+        if organisation == Gsam {
+            return Err(ScheduleError::Gsam { psb: psb.name, database });
         }
         let loading = pcb.procopt.has(b'L');
         let mut view = Self {
+            databases: Databases::around(&layout, layouts).map_err(unknown)?,
             generation: layout.space().prefix(),
             layout,
             kinds: Vec::with_capacity(pcb.segments.len()),
@@ -149,26 +185,48 @@ impl View {
             loading,
             loads_in_order: pcb.procopt.has(b'S') || !matches!(organisation, Hdam | Phdam | Dedb),
             allows: Allows::default(),
+            routed: organisation == Logical,
+            involved: false,
+            max_data_bytes: psb.max_data_bytes.unwrap_or(usize::MAX),
+            max_ssa_bytes: psb.max_ssa_bytes.unwrap_or(usize::MAX),
         };
-        let added = pcb.segments.iter().try_for_each(|sensitive| view.add(pcb.procopt, sensitive));
-        if added.is_none() || view.kinds.is_empty() {
-            return Err(ScheduleError::Sensitivity { psb, database });
-        }
+        let added = pcb.segments.iter().try_for_each(|sensitive| view.add(pcb, sensitive));
+        let Some(root) = added.and(view.kinds.first()) else {
+            return Err(ScheduleError::Sensitivity { psb: psb.name, database });
+        };
+        view.generation = root.index().map_or(root.own.layout.space(), |it| it.space).prefix();
+        view.routed |=
+            view.kinds.iter().any(|it| it.route != Route::Down || !it.indexes.is_empty());
+        view.involved = view.routed
+            || view.layout.spaces().count() > 1
+            || view.kinds.iter().any(|kind| !matches!(kind.window, Window::Whole));
+        // A load follows the stored hierarchy.
+        view.allows.insert &= !(loading && (organisation == Logical || pcb.sequence.is_some()));
         Ok(view)
     }
 
     /// Adds a type, unless it is unknown, is there already or lacks its parent.
-    fn add(&mut self, procopt: Procopt, sensitive: &SensitiveSegment) -> Option<()> {
+    fn add(&mut self, pcb: &DatabasePcb, sensitive: &SensitiveSegment) -> Option<()> {
         let dbd = self.layout.dbd();
-        let segment = dbd.segments.iter().position(|segment| segment.name == sensitive.name)?;
+        let segment = dbd.position(sensitive.name)?;
         if self.kind_of(segment).is_some() {
             return None;
         }
         let definition = &dbd.segments[segment];
-        let parent = match definition.parent {
-            Some(parent) => Some(self.kind_of(parent)?),
+        let parent = match self.kinds.first() {
+            Some(root) => Some(self.kind_of(dbd.parent_seen_from(root.segment, segment)?)?),
             None => None,
         };
+        let above = parent.map(|parent| &self.kinds[parent]);
+        let Way { own, destination, route, from_destination } =
+            Way::find(&self.databases, &self.layout, pcb, segment, above)?;
+        let indexes = sensitive.indexes.iter().map(|&name| {
+            own.layout
+                .indexes
+                .iter()
+                .position(|it| it.dbd == Some(name) && it.target == own.segment)
+        });
+        let indexes = indexes.collect::<Option<_>>()?;
         let index = self.kinds.len();
         let mut path = Vec::new();
         if let Some(parent) = parent {
@@ -179,26 +237,50 @@ impl View {
             }
         }
         path.push(index);
-        let key_field = definition.key.map(|key| &definition.fields[key.field]);
-        let allows = Allows::new(procopt, sensitive.procopt, dbd.organisation);
-        self.allows = self.allows.or(allows);
-        self.kinds.push(Kind {
+        // Levels are counted in the bits of a `u16`, and shown in two digits.
+        if path.len() > 15 {
+            return None;
+        }
+        let mut allows = Allows::new(pcb.procopt, sensitive.procopt, own.layout.dbd().organisation);
+        let sources = &definition.relations.sources;
+        if dbd.organisation == Organisation::Logical && sources.iter().all(|(_, data)| !data) {
+            allows = Allows { find: allows.find, path: allows.path, ..Allows::default() };
+        }
+        allows.insert &= !(self.loading && route != Route::Down);
+        let mut kind = Kind {
             name: definition.name,
             segment,
-            id: self.layout.type_ids[segment],
+            id: *own.layout.type_ids.get(own.segment)?,
             parent,
             path,
             first_child: None,
             next_sibling: None,
             has_dependents: dbd.segments.iter().any(|other| other.parent == Some(segment)),
-            key: key_field.map_or(0..0, |field| field.offset..field.offset + field.bytes),
+            key: definition.key_range(),
             unique: definition.key.is_some_and(|key| key.unique),
             bytes: definition.bytes,
             variable: definition.min_bytes.is_some(),
             insert_rule: definition.insert_rule,
+            key_field: definition.key.map(|key| key.field),
+            collation: own.layout.collations[own.segment].clone(),
+            own,
+            destination,
+            route,
+            from_destination,
+            indexes,
+            window: Window::new(definition, &sensitive.fields)?,
             allows,
-        });
+        };
+        kind.follow_route()?;
+        self.allows = self.allows.or(kind.allows);
+        self.kinds.push(kind);
         Some(())
+    }
+
+    /// AT if an update passes more data than the PSB allows.
+    #[inline]
+    pub fn check_size(&self, bytes: usize) -> Result<(), Status> {
+        if bytes > self.max_data_bytes { Err(Status::AT) } else { Ok(()) }
     }
 
     /// The kind of the DBD's type `segment`, if it is sensitive.
@@ -219,25 +301,10 @@ impl View {
     /// Pads a fixed segment that was stored when its type was shorter.
     #[inline]
     pub fn widen(&self, kind: &Kind, stored: Value) -> Value {
-        if kind.variable || stored.len() >= kind.bytes { stored } else { self.pad(kind, &stored) }
-    }
-
-    #[cold]
-    fn pad(&self, kind: &Kind, stored: &[u8]) -> Value {
-        let mut segment = vec![0; kind.bytes];
-        let fields = &self.definition(kind).fields;
-        // Text goes first, because a text field often spans a group of others.
-        for field in fields.iter().filter(|field| field.kind == FieldKind::Character) {
-            segment[field.offset..][..field.bytes].fill(b' ');
+        match kind.variable || stored.len() >= kind.bytes {
+            true => stored,
+            false => self.layout.widen(kind.segment, stored),
         }
-        for field in fields.iter().filter(|field| field.kind != FieldKind::Character) {
-            segment[field.offset..][..field.bytes].fill(0);
-            if field.kind == FieldKind::Packed {
-                segment[field.offset + field.bytes - 1] = 0x0C;
-            }
-        }
-        segment[..stored.len()].copy_from_slice(stored);
-        Value::from(&segment[..])
     }
 }
 
@@ -265,13 +332,30 @@ impl Kind {
     /// Takes a segment of this type off the front of an I/O area.
     #[inline]
     pub fn take<'a>(&self, area: &mut &'a [u8]) -> Result<&'a [u8], Status> {
-        if !self.variable {
-            return area.split_off(..self.bytes).ok_or(Status::AB);
-        }
-        let length = usize::from(u16::from_be_bytes(*area.first_chunk().ok_or(Status::AB)?));
-        if length < self.key.end.max(2) || length > self.bytes {
-            return Err(Status::V1);
-        }
-        area.split_off(..length).ok_or(Status::V1)
+        let key_end = if self.variable { self.own.definition().key_range().end } else { 0 };
+        take(area, self.bytes, self.variable, key_end)
     }
+
+    /// The stored key of the segment that the twin `key` stands for.
+    pub fn home(&self, key: &[u8]) -> Path {
+        self.index()
+            .map_or_else(|| Path::from_slice(key), |it| it.target_key(&self.own.layout, key))
+    }
+}
+
+#[inline]
+fn take<'a>(
+    area: &mut &'a [u8],
+    bytes: usize,
+    variable: bool,
+    key_end: usize,
+) -> Result<&'a [u8], Status> {
+    if !variable {
+        return area.split_off(..bytes).ok_or(Status::AB);
+    }
+    let length = usize::from(u16::from_be_bytes(*area.first_chunk().ok_or(Status::AB)?));
+    if length < key_end.max(2) || length > bytes {
+        return Err(Status::V1);
+    }
+    area.split_off(..length).ok_or(Status::V1)
 }
