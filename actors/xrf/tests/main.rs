@@ -1,3 +1,6 @@
 //! The standby's tests.
 
 mod model;
+mod simulated;
+mod site;
+mod witness;

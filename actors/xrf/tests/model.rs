@@ -393,6 +393,12 @@ fn a_protected_pair_survives_any_two_faults() {
 }
 
 #[test]
+fn a_protected_pair_with_two_requests_survives_any_fault() {
+    check(Protocol { begins_protected: true, faults: 1, requests: 2, swaps: true })
+        .assert_properties();
+}
+
+#[test]
 fn a_pair_that_is_forming_survives_any_fault() {
     check(Protocol { begins_protected: false, faults: 1, requests: 1, swaps: true })
         .assert_properties();
