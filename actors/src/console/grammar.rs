@@ -16,6 +16,7 @@ pub(super) const SYNONYMS: &[&[&str]] = &[
     &["QUEUE", "Q"],
     &["ACTIVE", "ACT", "A"],
     &["DEADLETTER", "DEADLETTERS"],
+    &["SURVEILLANCE", "SURV"],
 ];
 
 /// The table's spelling of a keyword that is in upper case.
@@ -115,6 +116,8 @@ pub(crate) struct Command {
     pub(super) takes_turn: bool,
     /// A system that is not active takes it.
     pub(super) on_alternate: bool,
+    /// Its answer does not wait at the gate.
+    pub(super) around_gate: bool,
     /// What follows its period is a text that it needs, and not a comment.
     pub(super) needs_text: bool,
     pub(super) summary: &'static str,
@@ -131,6 +134,7 @@ impl Command {
             changes,
             takes_turn: changes,
             on_alternate: !changes,
+            around_gate: false,
             needs_text: false,
             summary: "",
             example: name,
@@ -170,9 +174,14 @@ impl Command {
     }
 
     /// Lets a system that is not active take a change.
-    #[expect(dead_code, reason = "no change of the table is for an alternate")]
     pub const fn on_alternate(self) -> Self {
         Self { on_alternate: true, ..self }
+    }
+
+    /// Marks a command of the standby. It shows no data, and must work in any role and while the
+    /// gate is held or closed, which is when it is needed.
+    pub const fn of_standby(self) -> Self {
+        Self { around_gate: true, ..self.out_of_turn().on_alternate() }
     }
 
     pub const fn about(self, summary: &'static str) -> Self {

@@ -131,7 +131,14 @@ impl Hub {
     /// Runs an operator command, and waits until what it changed or showed is safe. It takes no
     /// admission permit, because a command may be what unblocks the system.
     pub async fn command(&self, text: String) -> Result<CommandReply, Refusal> {
+        let around_gate = parse::parse(&text).is_ok_and(|parsed| parsed.command.around_gate);
+        let follows = || matches!(self.presence.role(), Role::Alternate | Role::Tracker);
+        let followed = follows();
         let reply = self.console.ask(Entered(text)).await.map_err(|_| Refusal::Interrupted)?;
+        // A follower changes nothing, and its gate stands still while it has no active.
+        if around_gate || (followed && follows()) {
+            return reply;
+        }
         self.once_safe(reply).await
     }
 }

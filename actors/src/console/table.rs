@@ -1,7 +1,7 @@
 //! Every command: its syntax, its action, who takes it, and what the manual says of it.
 
 use super::actions::{
-    Change, databases, dead_letters, lterms, programs, regions, system, transactions,
+    Change, databases, dead_letters, lterms, programs, regions, standby, system, transactions,
 };
 use super::grammar::Kind::{
     Class, Count, Generic, MessageId, Name, Regions, Topic, Word, WordOrAll,
@@ -19,6 +19,7 @@ pub(super) static SECTIONS: &[(&str, &[Command])] = &[
     ("Regions", REGIONS),
     ("Databases", DATABASES),
     ("Terminals", TERMINALS),
+    ("Standby and remote site", STANDBY),
     ("The system", SYSTEM),
 ];
 
@@ -260,6 +261,68 @@ const TERMINALS: &[Command] = &[
         .example("/BRO LTERM ALL. Back at noon"),
 ];
 
+const SIGNALS: Clause =
+    Clause::inert("ALL|LNK|LOG|RDS", "there is one signal, on the link to the partner");
+
+const STANDBY: &[Command] = &[
+    Command::shows("/DISPLAY HSB", standby::display)
+        .of_standby()
+        .about("Shows the system's role, its partners with their phase and lag, and surveillance.")
+        .example("/DIS HSB"),
+    Command::changes("/SWITCH SYSTEM", |call| Box::pin(standby::switch(call)))
+        .with(&[Clause::optional("ACTIVE|FORCE", Nothing)])
+        .of_standby()
+        .about(
+            "Makes the alternate active, once running programs have finished. FORCE does not wait \
+             for them, and may be entered on either system.",
+        )
+        .example("/SWI SYSTEM"),
+    Command::changes("/STOP BACKUP", |call| Box::pin(standby::stop_backup(call)))
+        .of_standby()
+        .about("Shuts the alternate down. It may be entered on either system.")
+        .example("/STO BACKUP"),
+    Command::changes("/START SURVEILLANCE", |call| {
+        Box::pin(standby::change_surveillance(call, Some(true)))
+    })
+    .with(&[SIGNALS])
+    .of_standby()
+    .about("Has this system take its partner's silence for a failure.")
+    .example("/STA SURV"),
+    Command::changes("/STOP SURVEILLANCE", |call| {
+        Box::pin(standby::change_surveillance(call, Some(false)))
+    })
+    .with(&[SIGNALS])
+    .of_standby()
+    .about("Has this system put up with any silence. A link that closes is still a failure.")
+    .example("/STO SURV"),
+    Command::changes("/CHANGE SURVEILLANCE", |call| {
+        Box::pin(standby::change_surveillance(call, None))
+    })
+    .with(&[
+        SIGNALS,
+        Clause::optional("INTERVAL", One(Topic)),
+        Clause::optional("TIMEOUT", One(Topic)),
+    ])
+    .of_standby()
+    .about("Changes this system's times until it ends. A time is in seconds, or ends in MS.")
+    .example("/CHA SURV INTERVAL 200MS TIMEOUT 3"),
+    Command::changes("/UNLOCK SYSTEM", |call| Box::pin(standby::unlock_system(call)))
+        .of_standby()
+        .about("Has no effect, since the systems of a pair share no disk.")
+        .example("/UNL SYSTEM"),
+    Command::changes("/RTAKEOVER", |call| Box::pin(standby::remote_takeover(call)))
+        .with(&[
+            Clause::required("FREEZE|DUMPQ|UNPLAN", Nothing),
+            Clause::inert("NOREVERSE", "the old site can always come back as a new tracker"),
+        ])
+        .of_standby()
+        .about(
+            "Makes the tracker active. FREEZE or DUMPQ, on the active, loses nothing and shuts its \
+             site down. UNPLAN, on the tracker, says what may be lost.",
+        )
+        .example("/RTA FREEZE"),
+];
+
 const SYSTEM: &[Command] = &[
     Command::shows("/DISPLAY STATUS", system::display_status)
         .with(&[Clause::optional("TRAN|PGM|CLASS|DB", Nothing)])
@@ -278,12 +341,14 @@ const SYSTEM: &[Command] = &[
         Box::pin(system::shut_down(call, Shutdown::Freeze))
     })
     .out_of_turn()
+    .on_alternate()
     .about("Shuts down once programs have finished their messages. The queues are kept.")
     .example("/CHE FREEZE"),
     Command::changes("/CHECKPOINT DUMPQ", |call| {
         Box::pin(system::shut_down(call, Shutdown::Freeze))
     })
     .out_of_turn()
+    .on_alternate()
     .about("The same as FREEZE, since the queues are always on disk.")
     .example("/CHE DUMPQ"),
     Command::changes("/CHECKPOINT PURGE", |call| {

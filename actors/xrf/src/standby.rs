@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use downey_config::Settings;
 use downey_runtime::env::Listener;
@@ -63,6 +64,7 @@ pub(crate) struct Shared {
     pub intervals: Mutex<Intervals>,
     pub view: Mutex<View>,
     pub course: watch::Sender<(Role, Option<Ending>)>,
+    retired: AtomicBool,
     orders: Mutex<Option<mpsc::Sender<Ordered>>>,
 }
 
@@ -85,6 +87,7 @@ impl Standby {
             intervals: Mutex::new(Intervals { interval, timeout, watching: true }),
             view: Mutex::default(),
             course: watch::Sender::default(),
+            retired: AtomicBool::new(false),
             orders: Mutex::default(),
         }))
     }
@@ -97,6 +100,12 @@ impl Standby {
     /// Says that the system runs alone from now on.
     pub fn retire(&self) {
         *self.0.view.lock() = View::default();
+        self.0.retired.store(true, Ordering::Release);
+    }
+
+    /// Whether the system has come to run alone.
+    pub fn is_retired(&self) -> bool {
+        self.0.retired.load(Ordering::Acquire)
     }
 
     /// Begins a life, and returns the actor for the core's group that lives it. It has a thread of

@@ -45,7 +45,8 @@ fn power_cuts_at_any_moment_lose_and_repeat_nothing() {
                 let (hosts, counts, going) = (hosts.clone(), counts.clone(), going.clone());
                 tokio::task::spawn_local(async move {
                     while going.get() {
-                        let store = hosts[at].borrow().as_ref().and_then(|h| h.stores().borrow().clone());
+                        let store =
+                            hosts[at].borrow().as_ref().and_then(|h| h.stores().borrow().clone());
                         let counted = async { count(&store?).await }.await;
                         counts.borrow_mut().extend(counted);
                         sleep(ms(if counted.is_some() { 1 } else { 10 })).await;
@@ -111,9 +112,11 @@ fn many_reads_share_a_round_trip_and_wait_for_no_signal() {
     World::run(2, async |world| {
         let [active, _alternate] = pair(&world).await;
         let (store, began) = (active.store(), tokio::time::Instant::now());
-        let reads = (0..1000).map(|_| store.gate().pass(store.token()));
-        futures_util::future::try_join_all(reads).await.unwrap();
-        assert!((ms(1)..ms(30)).contains(&began.elapsed()), "{:?}", began.elapsed());
+        for _ in 0..10 {
+            let reads = (0..1000).map(|_| store.gate().pass(store.token()));
+            futures_util::future::try_join_all(reads).await.unwrap();
+        }
+        assert!((ms(5)..ms(100)).contains(&began.elapsed()), "{:?}", began.elapsed());
     });
 }
 
@@ -170,7 +173,8 @@ fn log_is_kept_for_an_absent_alternate_within_a_bound() {
             until("protection", || first.is_protected_active()).await;
 
             second.crash().await;
-            let read = |host: &Host| world.env(&host.disk).disk().read(Path::new("data/generation"));
+            let read =
+                |host: &Host| world.env(&host.disk).disk().read(Path::new("data/generation"));
             let before = read(&second).unwrap();
             count_times(&first.store(), 400).await;
             let files = world.env(&first.disk).disk().list(Path::new("data/log")).unwrap().len();
@@ -278,7 +282,8 @@ fn a_planned_remote_takeover_loses_nothing_and_retires_the_old_site() {
         let mut remote = tracker(&world, &hosts);
         remote.witness = Some(Arc::default());
         remote.start(&world);
-        until("tracking", || hosts[0].view().tracker.is_some_and(|t| t.phase == Phase::Tracking)).await;
+        until("tracking", || hosts[0].view().tracker.is_some_and(|t| t.phase == Phase::Tracking))
+            .await;
         count_times(&hosts[0].store(), 20).await;
         hosts[0].standby().order(Order::HandToTracker).await.unwrap();
         until("the new site", || remote.view().role == Role::Active).await;

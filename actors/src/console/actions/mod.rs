@@ -5,6 +5,7 @@ pub(super) mod dead_letters;
 pub(super) mod lterms;
 pub(super) mod programs;
 pub(super) mod regions;
+pub(super) mod standby;
 pub(super) mod system;
 pub(super) mod transactions;
 

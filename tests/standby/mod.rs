@@ -1,0 +1,10 @@
+//! Pairs and trackers of real processes, with clients that count every deposit.
+
+mod commands;
+#[cfg(feature = "outside-tests")]
+mod etcd;
+mod failures;
+mod pair;
+mod poison;
+mod relay;
+mod remote;
