@@ -8,3 +8,4 @@ mod harness;
 mod listeners;
 mod manual;
 mod serving;
+mod standby;

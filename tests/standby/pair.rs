@@ -64,9 +64,9 @@ impl Pair {
 
     /// The arguments with which a server is started.
     pub fn arguments(&self, at: usize) -> Vec<String> {
-        let id = format!("system.id=IMS{}", at + 1);
+        let (id, data) = (format!("system.id=IMS{}", at + 1), self.data(at));
         let settings = self.settings.iter().chain([&id]).flat_map(|set| ["--set", set]);
-        ["--data", &self.data(at)].into_iter().chain(settings).map(String::from).collect()
+        ["--data", &data].into_iter().chain(settings).map(String::from).collect()
     }
 
     /// Starts a server, for the first time or again.

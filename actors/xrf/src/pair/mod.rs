@@ -110,7 +110,10 @@ impl Pair<'_> {
                 }
                 Effect::Await => limiter.impose(),
                 Effect::GoAlone => limiter.lift(),
-                Effect::HangUp => self.hang_ups.send_replace(()),
+                Effect::HangUp => {
+                    self.alternate.linked.set(None);
+                    self.hang_ups.send_replace(());
+                }
                 Effect::Accept => accepted = true,
                 slow => {
                     self.slow_effects.borrow_mut().push_back(slow);
