@@ -1,10 +1,11 @@
 //! What operators and abends have stopped. It is stored, so it survives restart and takeover.
 
-use std::sync::atomic::{AtomicU16, Ordering};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 
 use downey_config::Name;
 use downey_runtime::record::Record;
-use downey_runtime::{Key, Mode, Space, Store, Unit, UnitError};
+use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError};
 
 bitflags::bitflags! {
     /// The ways in which a resource can be stopped. The bits are part of the stored format.
@@ -66,11 +67,13 @@ impl Record for StoredSwitches {
 pub struct Switches {
     resource: Resource,
     stopped: AtomicU16,
+    /// An actor has read the stops, and keeps the copy true from then on.
+    loaded: AtomicBool,
 }
 
 impl Switches {
     pub(crate) fn new(resource: Resource) -> Self {
-        Self { resource, stopped: AtomicU16::new(0) }
+        Self { resource, stopped: AtomicU16::new(0), loaded: AtomicBool::new(false) }
     }
 
     /// What is stopped now.
@@ -80,6 +83,7 @@ impl Switches {
 
     /// Reads the stored stops, as an actor does when it is built.
     pub(crate) async fn load(&self, store: &Store) -> Result<(), UnitError> {
+        self.loaded.store(true, Ordering::SeqCst);
         // Under the lock, or a change that commits during the read would be overwritten here.
         let mut unit = store.begin();
         unit.lock(&self.resource.key(), Mode::Exclusive).await?;
@@ -115,6 +119,24 @@ impl Switches {
 }
 
 impl crate::Hub {
+    /// Reads the stops that no actor has loaded, for a display on a system that is not active.
+    pub(crate) async fn refresh_switches(&self) -> Result<(), UnitError> {
+        let (from, to) = (Space::STATUSES.key(&[]), Space::STATUSES.end());
+        let mut unit = self.store.begin_without_blocking();
+        let stored = unit.range(&from, &to, Order::Ascending, usize::MAX).await?;
+        let stored: BTreeMap<_, _> = stored.into_iter().collect();
+        let all = (self.queues.values().map(|queue| &queue.switches))
+            .chain(self.programs.values().map(|program| &program.switches))
+            .chain(self.classes.values().map(|class| &**class))
+            .chain(self.databases.values().map(|database| &database.switches));
+        for switches in all.filter(|switches| !switches.loaded.load(Ordering::SeqCst)) {
+            let value = stored.get(&switches.resource.key());
+            let bits = value.map(|value| StoredSwitches::from_value(value)).transpose()?;
+            switches.stopped.store(bits.map_or(0, |bits| bits.0), Ordering::SeqCst);
+        }
+        Ok(())
+    }
+
     /// Durably sets and clears the stops of a transaction, program, class or database, and tells
     /// whoever must act on it. A resource that does not exist is left alone.
     pub async fn switch(

@@ -1,5 +1,6 @@
 //! Tests of the whole tree.
 
+mod commands;
 mod faults;
 mod fixture;
 mod transactions;

@@ -109,6 +109,9 @@ impl Desk {
         if command.changes {
             tracing::info!("command: {}", report::harmless(text.trim()));
         }
+        if role != Role::Active && !command.changes {
+            hub.refresh_switches().await?;
+        }
         match command.action {
             Action::Look(look) => hub.env().off_thread(move || look(&call)).await,
             Action::Work(work) => work(&call).await,

@@ -6,7 +6,7 @@
 use std::fmt::Write;
 
 use downey_runtime::Timestamp;
-use downey_wire::http::CommandReply;
+use downey_wire::http::{CommandReply, Role};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -158,6 +158,9 @@ impl<'c> Report<'c> {
             text.extend(failed.map(|(name, why)| format!("  {} {name}: {why}", self.kind)));
         }
         text.append(&mut self.notes);
+        if self.call.hub.presence.role() == Role::Starting {
+            text.push("The system is still starting, so this may be incomplete.".into());
+        }
         if self.notes_left_out > 0 {
             text.push(format!("{} more remarks are left out.", self.notes_left_out));
         }
