@@ -1,9 +1,14 @@
 //! Operator commands, judged by their effects.
 
-use downey_actors::Hub;
+use std::sync::Arc;
+
+use downey_actors::console::Console;
 use downey_actors::message::Route;
+use downey_actors::{Hub, Installed, Presence, groups};
+use downey_config::{Definitions, Name, Transaction};
 use downey_runtime::simulation::World;
-use downey_wire::http::{self, CommandReply, Role};
+use downey_runtime::supervision::Tree;
+use downey_wire::http::{self, CommandReply, Endpoints, Role};
 use serde_json::{Value, json};
 use tokio::task::spawn_local;
 use tokio::time::Instant;
@@ -152,24 +157,59 @@ fn a_dead_letter_shows_its_backtrace_and_harmless_input() {
             assert!(text.contains(r"T \u{1b}[2J") && text.contains("told to panic"), "{text}");
             assert!(text.len() < most_bytes, "{}", text.len());
         }
-        assert!(full.text.iter().any(|line| line.contains("Puppet")));
-        assert!(full.rows[0]["Backtrace"].to_string().contains("Puppet"));
+        assert!(full.text.iter().any(|line| line.contains("puppet.rs")));
+        assert!(full.rows[0]["Backtrace"].to_string().contains("puppet.rs"));
     });
 }
 
+/// A tree on the store of `active` that has only a console, as an alternate's has no workers.
+async fn alternate_of(active: &Hub, definitions: Definitions) -> Arc<Hub> {
+    let presence = Presence::new(active.settings.system.id, Endpoints::default());
+    presence.update(|status| status.role = Role::Alternate);
+    let (store, settings) = (active.store.clone(), active.settings.clone());
+    let mut tree = Tree::new(active.env());
+    let (installed, supervisor) = (Installed::default(), tree.supervisor());
+    let hub = Hub::new(store, settings, definitions.into(), installed, presence.into(), supervisor);
+    tree.group(groups::CSL, vec![Console::child(&hub)]);
+    spawn_local(tree.run());
+    hub.supervisor.started().await;
+    hub
+}
+
 #[test]
-fn a_system_that_is_not_active_only_displays() {
+fn an_alternate_shows_the_stored_states_and_changes_nothing() {
     World::run(1, async |world| {
-        let hub = Site::start(&world, &Plan::new(STAGE_1, &[])).await.hub().await;
-        hub.presence.update(|status| status.role = Role::Alternate);
+        let active = Site::start(&world, &Plan::new(STAGE_1, &[])).await.hub().await;
+        let hub = alternate_of(&active, Definitions::clone(&active.definitions)).await;
+        for (change, stopped) in [("/STOP TRAN T", &["T"][..]), ("/START TRAN T", &[])] {
+            command(&active, change).await;
+            assert_eq!(column(&hub, "QRY TRAN STATUS(STOQ)", "Trancode").await, stopped);
+        }
         let log_end = hub.store.statistics().log_end;
         for change in ["/STOP TRAN T", "UPD DB NAME(*) STOP(ACCESS)", "/CHE FREEZE", "/STO REG 1"] {
             let reply = command(&hub, change).await;
             assert_eq!(reply.rc, 0x10);
             assert!(reply.text[0].starts_with("CMD003 IMS1 is the alternate"), "{reply:?}");
         }
-        assert_eq!(column(&hub, "/DIS TRAN T", "LclStat").await, [""]);
         assert_eq!((hub.store.statistics().log_end, hub.presence.shutdown()), (log_end, None));
+    });
+}
+
+#[test]
+fn a_long_listing_is_cut_and_says_so() {
+    World::run(1, async |world| {
+        let active = Site::start(&world, &Plan::new(STAGE_1, &[])).await.hub().await;
+        let mut definitions = Definitions::clone(&active.definitions);
+        for code in (0..10_003).map(|number| Name::new(&format!("X{number}"))) {
+            definitions.transactions.insert(code, Transaction::new(code, Name::new("P")));
+        }
+        let hub = alternate_of(&active, definitions).await;
+        for (listing, lines_each) in [("QRY TRAN", 1), ("/DIS TRAN ALL", 3)] {
+            let reply = command(&hub, listing).await;
+            assert_eq!((reply.rc, reply.rows.len()), (4, 10_000));
+            assert!(reply.text.len() < lines_each * 10_000 + 5);
+            assert!(reply.text.iter().any(|line| line.starts_with("5 rows past the first")));
+        }
     });
 }
 

@@ -211,7 +211,7 @@ impl Command {
         let mut parts = vec![self.name.to_string(), self.takes.usage(false)];
         parts.extend(self.clauses.iter().map(|clause| clause.usage(self.is_type_2())));
         parts.retain(|part| !part.is_empty());
-        parts.join(" ") + if self.needs_text { ". text" } else { "" }
+        parts.join(" ") + if self.needs_text { " . text" } else { "" }
     }
 }
 

@@ -102,6 +102,9 @@ impl Desk {
             return Ok(refusal(rc::WRONG_STATE, format!("CMD004 {busy} Nothing was changed.")));
         };
         let _turn = if command.takes_turn { Some(self.turn.lock().await) } else { None };
+        if hub.presence.role() == Role::Active {
+            hub.seats.loaded().await;
+        }
         let role = hub.presence.role();
         if role != Role::Active && !command.on_alternate {
             return Ok(not_active(&hub, command.name, role));

@@ -255,12 +255,17 @@ impl Record for StoredRegion {
 
 /// The system's message regions, by number.
 #[derive(Default)]
-pub struct Seats(watch::Sender<BTreeMap<u16, Arc<Seat>>>);
+pub struct Seats(watch::Sender<BTreeMap<u16, Arc<Seat>>>, watch::Sender<bool>);
 
 impl Seats {
     /// The regions now.
     pub fn all(&self) -> Vec<Arc<Seat>> {
         self.0.borrow().values().cloned().collect()
+    }
+
+    /// Waits until the stored regions have been read. Until then there seem to be none.
+    pub(crate) async fn loaded(&self) {
+        let _ = self.1.subscribe().wait_for(|&loaded| loaded).await;
     }
 
     /// Follows the regions as they are started and stopped.
@@ -291,6 +296,7 @@ impl Hub {
             regions.insert(id, StoredRegion::from_value(&value)?);
         }
         regions.into_iter().for_each(|(id, region)| self.apply_to_region(id, region));
+        self.seats.1.send_replace(true);
         Ok(())
     }
 

@@ -93,12 +93,9 @@ fn describe(
     fields.push(("Backtrace", backtrace.clone().into()));
     report.add(code, fields);
     report.leave_out_of_table(&["Input", "Reason"]);
-    for line in [
-        String::new(),
-        format!("{code} {id}"),
-        format!("  Input:  {input}"),
-        format!("  Reason: {reason}"),
-    ] {
+    for line in
+        [format!("{code} {id}"), format!("  Input:  {input}"), format!("  Reason: {reason}")]
+    {
         report.line(line);
     }
     backtrace.iter().for_each(|frame| report.line(format!("  {frame}")));
