@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -24,6 +24,7 @@ SYSTEM_NAMES = (Downey.name, *PEERS)
 BASE_SCALE = 10
 WARM_UP_SECONDS = 1
 S = TypeVar("S", bound=System)
+D = TypeVar("D", bound=Downey)
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,18 @@ class Bench:
         return self._base[name]
 
     @contextmanager
-    def fresh_downey(self, scale: int) -> Iterator[Downey]:
+    def fresh(self, kind: type[D], scale: int) -> Iterator[D]:
         """A system for one section alone, which is audited afterwards."""
-        system = self._start(Downey(self._folder(Downey.name), scale, self.options.downey))
+        system = self._start(kind(self._folder(Downey.name), scale, self.options.downey))
         try:
             yield system
             if scale:
                 self.turn(system).audit()
         finally:
             self._discard(system)
+
+    def fresh_downey(self, scale: int) -> AbstractContextManager[Downey]:
+        return self.fresh(Downey, scale)
 
     def turn(self, system: S) -> S:
         """Makes `system` the only one that runs."""
@@ -128,7 +132,9 @@ class Bench:
         self._running.append(system)
         try:
             self.turn(system).start()
-            self.versions[system.name] = system.version()
+            self.versions[Downey.name if isinstance(system, Downey) else system.name] = (
+                system.version()
+            )
         except CompareError:
             self._discard(system)
             raise

@@ -58,9 +58,12 @@ class Downey(System):
         seconds: int,
         warm_up: int,
         meanwhile: Callable[[], None] = lambda: None,
-        allowed_errors: tuple[str, ...] = (),
+        allowed_errors: tuple[str, ...] | None = (),
     ) -> Json:
-        """Runs `downey load`, calls `meanwhile` once it has started, and returns its report."""
+        """Runs `downey load`, calls `meanwhile` once it has started, and returns its report.
+
+        Any error is allowed if `allowed_errors` is None.
+        """
         command = [str(self.binary), "load", "--json", f"--to={self.endpoints['http']}"]
         command += [f"--scale={self.scale}", f"--clients={clients}"]
         command += [f"--duration={seconds}s", f"--warm-up={warm_up}s"]
@@ -79,7 +82,8 @@ class Downey(System):
         self.acknowledged += report["ok"] + report["warm_up_ok"]
         self.in_doubt += report["errors"]
         errors = report["errors_by_kind"]
-        if not report["ok"] or any(kind not in allowed_errors for kind in errors):
+        unexpected = allowed_errors is not None and not errors.keys() <= set(allowed_errors)
+        if not report["ok"] or unexpected:
             raise CompareError(f"downey load had {report['ok']} good replies, and errors: {errors}")
         return report
 
@@ -93,14 +97,24 @@ class Downey(System):
             raise CompareError(f"AUDIT answered {status}: {reply}")
         return Books(*map(int, words[1:]))
 
-    def _serve(self, *options: str) -> None:
-        command = [self.binary, "serve", self.directory, "--free-ports", *options]
+    def _serve(self, *options: str, data: str = "data") -> None:
+        folder = self.directory / data
+        command = [
+            self.binary,
+            "serve",
+            self.directory,
+            f"--data={folder}",
+            "--free-ports",
+            *options,
+        ]
         self.servers.append(Server(*command, log=self.folder / "log", env=self.env))
-        self.endpoints = self.server.wait_for("Downey to listen", self._read_endpoints)
+        self.endpoints = self.server.wait_for(
+            "Downey to listen", lambda: self._endpoints_in(folder)
+        )
 
-    def _read_endpoints(self) -> Json | None:
+    def _endpoints_in(self, data: Path) -> Json | None:
         with suppress(FileNotFoundError):
-            endpoints: Json = json.loads((self.directory / "data/endpoints.json").read_text())
+            endpoints: Json = json.loads((data / "endpoints.json").read_text())
             if endpoints["pid"] == self.server.process.pid:
                 return endpoints
         return None

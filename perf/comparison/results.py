@@ -1,7 +1,15 @@
 """What a section finds, and the Markdown table of it."""
 
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any, Literal
+
+RATE = "{:,.0f}/s"
+TIMES = "{:.2f}x"
+SHARE = "{:.0%}"
+MILLISECONDS = "{:.3f} ms"
+SECONDS = "{:.3f} s"
+MEGABYTES = "{:,.0f} MB"
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,15 @@ class Result:
     rows: list[Row]
     panels: list[Bars | Line] = field(default_factory=list)
     raw: dict[str, Any] = field(default_factory=dict)
+
+
+def median_row(measure: str, samples: list[float], form: str, target: Target | None = None) -> Row:
+    spread = f"{form.format(min(samples))} to {form.format(max(samples))}"
+    return Row(measure, median(samples), form, target, spread if len(samples) > 1 else "")
+
+
+def ratios(ours: list[float], theirs: list[float]) -> list[float]:
+    return [a / b for a, b in zip(ours, theirs, strict=True)]
 
 
 def table(rows: list[Row]) -> str:

@@ -7,32 +7,31 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from statistics import fmean, median
+from statistics import fmean
 
+from . import standby
 from .bench import BASE_SCALE, WARM_UP_SECONDS, Bench
 from .downey import Downey
 from .postgres import Postgres
 from .redis import Redis
-from .results import Bars, Line, Result, Row, Target
-
-RATE = "{:,.0f}/s"
-TIMES = "{:.2f}x"
-SHARE = "{:.0%}"
-MILLISECONDS = "{:.3f} ms"
-SECONDS = "{:.3f} s"
-MEGABYTES = "{:,.0f} MB"
+from .results import (
+    MEGABYTES,
+    MILLISECONDS,
+    RATE,
+    SECONDS,
+    SHARE,
+    TIMES,
+    Bars,
+    Line,
+    Result,
+    Row,
+    Target,
+    median_row,
+    ratios,
+)
 
 # How long the load goes on after a kill, so that the restart happens under it.
 LOAD_AFTER_KILL_SECONDS = 3
-
-
-def median_row(measure: str, samples: list[float], form: str, target: Target | None = None) -> Row:
-    spread = f"{form.format(min(samples))} to {form.format(max(samples))}"
-    return Row(measure, median(samples), form, target, spread if len(samples) > 1 else "")
-
-
-def ratios(ours: list[float], theirs: list[float]) -> list[float]:
-    return [a / b for a, b in zip(ours, theirs, strict=True)]
 
 
 def against_peers(
@@ -132,7 +131,7 @@ def long_run(bench: Bench) -> Result:
 def empty_start(bench: Bench) -> Result:
     times = []
     for _ in range(bench.options.rounds):
-        with bench.fresh_downey(scale=0) as system:
+        with bench.fresh_downey(0) as system:
             times.append(system.start_seconds)
     row = median_row("Start, empty", times, SECONDS, Target("at most", 0.2))
     return Result([row], raw={"seconds": times})
@@ -171,4 +170,8 @@ SECTIONS = {
     "long-run": Section(long_run),
     "start": Section(empty_start),
     "restart": Section(restart),
+    "pair": Section(standby.pair_throughput),
+    "takeover": Section(partial(standby.outages, BASE_SCALE)),
+    "takeover-100": Section(partial(standby.outages, 100)),
+    "steady-pair": Section(standby.steadiness),
 }
