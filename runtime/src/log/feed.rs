@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::format::{BATCH_HEADER_BYTES, BatchHeader};
+use super::recovery::Cursor;
 use super::{Files, Position, Record};
 use crate::Env;
 
@@ -176,16 +176,13 @@ fn read(
     let file = files.open_holding(next)?.ok_or(FeedError::Trimmed(next))?;
     let number = file.label.file_number;
     let mut offset = place.filter(|place| place.0 == number).map_or(0, |place| place.1);
-    let (mut records, mut batch, mut span) = (Vec::new(), Vec::new(), None);
+    let (mut records, mut cursor, mut span) = (Vec::new(), Cursor::new(file), None);
     while records.len() < READ_BYTES {
-        let mut head = [0; BATCH_HEADER_BYTES];
-        file.file.read_at(offset, &mut head)?;
-        let header = BatchHeader::read(file.label, &head).filter(|header| header.last <= synced);
+        let header = cursor.header(offset)?.filter(|header| header.last <= synced);
         let Some(header) = header else { break };
         if header.last >= next {
-            batch.resize(header.padded_bytes(), 0);
-            file.file.read_at(offset, &mut batch)?;
-            let Some(body) = header.body(&batch) else { break };
+            let batch = cursor.bytes(offset, header.padded_bytes())?;
+            let Some(body) = header.body(batch) else { break };
             records.extend_from_slice(body);
             span = Some((span.map_or(header.first, |(first, _)| first), header.last));
         }

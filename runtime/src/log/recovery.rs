@@ -28,18 +28,18 @@ pub(crate) struct Recovered {
 }
 
 /// Reads one file from front to back.
-struct Cursor {
+pub(super) struct Cursor {
     file: LogFile,
     window: Vec<u8>,
     window_start: u64,
 }
 
 impl Cursor {
-    fn new(file: LogFile) -> Self {
+    pub fn new(file: LogFile) -> Self {
         Self { file, window: Vec::new(), window_start: 0 }
     }
 
-    fn bytes(&mut self, offset: u64, length: usize) -> io::Result<&[u8]> {
+    pub fn bytes(&mut self, offset: u64, length: usize) -> io::Result<&[u8]> {
         let window_end = self.window_start + self.window.len() as u64;
         if offset < self.window_start || offset + length as u64 > window_end {
             let left = self.file.length.saturating_sub(offset);
@@ -50,7 +50,7 @@ impl Cursor {
         Ok(&self.window[(offset - self.window_start) as usize..][..length])
     }
 
-    fn header(&mut self, offset: u64) -> io::Result<Option<BatchHeader>> {
+    pub fn header(&mut self, offset: u64) -> io::Result<Option<BatchHeader>> {
         Ok(BatchHeader::read(self.file.label, self.bytes(offset, BLOCK_BYTES)?))
     }
 
