@@ -1,6 +1,7 @@
 //! Names, settings, and the readers of IMS definition source: text in, checked definitions out.
 
 mod checks;
+pub mod copybook;
 mod deck;
 mod gaps;
 mod limits;
