@@ -2,6 +2,7 @@
 
 mod api;
 mod cli;
+mod data;
 mod durability;
 mod gateway;
 mod harness;

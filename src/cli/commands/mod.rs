@@ -3,6 +3,7 @@
 mod check;
 mod cmd;
 mod console;
+mod db;
 mod demo;
 mod dli;
 mod gateway;
@@ -32,7 +33,10 @@ pub enum Command {
     Cmd(cmd::Cmd),
     /// Enter operator commands from standard input, one on each line
     Console(console::Console),
-    /// Make DL/I calls from standard input, as JSON lines, on a system that is not running
+    /// Load, unload or verify databases, on a system that is not running
+    #[command(subcommand)]
+    Db(db::Db),
+    /// Make DL/I calls from JSON lines, a DFSDDLT0 deck or a prompt, on a system that is not running
     Dli(dli::Dli),
     /// Drive a system with checked transactions, and report rate and latency
     Load(downey_perf::LoadArgs),
@@ -49,6 +53,7 @@ impl Command {
             Self::Send(send) => send.run(),
             Self::Cmd(cmd) => cmd.run(),
             Self::Console(console) => console.run(),
+            Self::Db(db) => db.run(product),
             Self::Dli(dli) => dli.run(product),
             Self::Load(args) => load::run(&args),
         }

@@ -2,6 +2,7 @@
 
 mod indexes;
 mod paths;
+pub mod bulk;
 mod stored;
 
 use std::collections::BTreeMap;

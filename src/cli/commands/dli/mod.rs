@@ -1,6 +1,14 @@
-//! `downey dli`: a batch program whose calls come as lines of JSON.
+//! `downey dli`: a batch program whose calls come as lines of JSON, as a deck, or from a prompt.
 
-use std::io::{self, IsTerminal};
+mod cards;
+mod deck;
+mod prompt;
+mod shorthand;
+mod show;
+mod tester;
+
+use std::fmt::Display;
+use std::io::{self, BufRead, IsTerminal, Read};
 
 use downey_regions::batch::run_offline;
 use downey_runtime::Env;
@@ -15,6 +23,8 @@ use crate::{Abend, Feedback, Function, Ims, Name, Pcb};
 
 const EXAMPLE: &str = r#"{"call":"GU","pcb":1,"ssas":["COURSE  (CNO     = C10)"]}"#;
 const LINES_READ_AHEAD: usize = 16;
+/// In a deck or at the prompt, these go to the I/O PCB whichever PCB is selected.
+const SYSTEM_CALLS: [&str; 3] = ["CHKP", "SYNC", "ROLB"];
 
 #[derive(clap::Args)]
 pub struct Dli {
@@ -46,6 +56,11 @@ struct Reply {
     data: String,
 }
 
+enum Input {
+    Line(Line),
+    Deck(Vec<deck::Step>),
+}
+
 struct Call {
     code: Vec<u8>,
     pcb: Pcb,
@@ -58,41 +73,64 @@ impl Dli {
         process::trace("warn")?;
         let Self { folder, psb } = self;
         let (definitions, settings) = (folder.definitions(product)?, folder.settings()?);
-        let lines = read_ahead()?;
-        let job = async |ims: &mut Ims| make_calls(ims, lines).await;
-        process::block_on(async {
+        let input = (!io::stdin().is_terminal()).then(read_ahead).transpose()?;
+        let job = async |ims: &mut Ims| match input {
+            Some(input) => make_calls(ims, input).await,
+            None => prompt::converse(ims).await.map(|()| 0),
+        };
+        let unequal = process::block_on(async {
             Ok(run_offline(&Env::real(), &settings, &folder.data(), &definitions, psb, job).await?)
-        })
+        })?;
+        match unequal {
+            0 => Ok(()),
+            _ => Err(Failure::new(format_args!(
+                "{unequal} of the calls did not give what the deck expects. Its changes are committed."
+            ))),
+        }
     }
 }
 
 /// Input is read on another thread, so that a wait for it holds up no checkpoint.
-fn read_ahead() -> io::Result<mpsc::Receiver<Outcome<Line>>> {
+fn read_ahead() -> io::Result<mpsc::Receiver<Outcome<Input>>> {
     let (sender, receiver) = mpsc::channel(LINES_READ_AHEAD);
     std::thread::Builder::new().name("input".into()).spawn(move || {
-        lines::from_standard_input().all(|line| sender.blocking_send(line).is_ok())
+        let send = |input| sender.blocking_send(input).is_ok();
+        if io::stdin().lock().fill_buf().is_ok_and(cards::is_deck) {
+            return send(read_deck());
+        }
+        lines::from_standard_input().all(|line| send(line.map(Input::Line)))
     })?;
     Ok(receiver)
 }
 
-async fn make_calls(ims: &mut Ims, mut lines: mpsc::Receiver<Outcome<Line>>) -> Result<(), Abend> {
-    let is_interactive = io::stdin().is_terminal();
-    while let Some(line) = lines.recv().await {
-        let Line { number, text } = line.map_err(Abend::new)?;
-        if text.is_empty() {
-            continue;
-        }
-        match Call::parse(ims, &text) {
-            Ok(call) => {
-                let reply = serde_json::to_string(&call.make(ims).await?).map_err(Abend::new)?;
-                output::line(reply).map_err(|_| Abend::new("a reply could not be written"))?;
+fn read_deck() -> Outcome<Input> {
+    let mut bytes = Vec::new();
+    io::stdin().take(cards::MAX_DECK_BYTES + 1).read_to_end(&mut bytes)?;
+    let refused = |fault| Failure::new(format_args!("the DFSDDLT0 deck is refused: {fault}"));
+    deck::parse(&bytes).map(Input::Deck).map_err(refused)
+}
+
+/// Returns how many calls did not give what a deck expects.
+async fn make_calls(
+    ims: &mut Ims,
+    mut input: mpsc::Receiver<Outcome<Input>>,
+) -> Result<u64, Abend> {
+    while let Some(input) = input.recv().await {
+        match input.map_err(Abend::new)? {
+            Input::Deck(steps) => return tester::Tester::run(ims, &steps).await,
+            Input::Line(Line { text, .. }) if text.is_empty() => {}
+            Input::Line(Line { number, text }) => {
+                // To go on would commit a part of what was meant.
+                let refused = |cause| Abend::new(format_args!("line {number}: {cause}"));
+                Call::parse(ims, &text).map_err(refused)?.answer(ims).await?;
             }
-            Err(cause) if is_interactive => Failure::new(cause).report(),
-            // To go on would commit a part of what was meant.
-            Err(cause) => return Err(Abend::new(format_args!("line {number}: {cause}"))),
         }
     }
-    Ok(())
+    Ok(0)
+}
+
+fn say(text: impl Display) -> Result<(), Abend> {
+    output::line(text).map_err(|_| Abend::new("a reply could not be written"))
 }
 
 impl Call {
@@ -107,6 +145,10 @@ impl Call {
             ssas: request.ssas.iter().map(|ssa| to_bytes(ssa)).collect::<Result<_, _>>()?,
             io_area: to_bytes(&request.data)?,
         })
+    }
+
+    async fn answer(self, ims: &mut Ims) -> Result<(), Abend> {
+        say(serde_json::to_string(&self.make(ims).await?).map_err(Abend::new)?)
     }
 
     async fn make(self, ims: &mut Ims) -> Result<Reply, Abend> {
