@@ -152,3 +152,49 @@ fn the_prompt_pads_what_is_typed_and_commits_on_leaving() {
     terminal.wait().succeeds();
     assert_eq!(contents(&folder), LINES.replace("hi", "bye"));
 }
+
+const RELATED: &str = " DBD NAME=PARTS,ACCESS=HDAM
+ SEGM NAME=PART,BYTES=4
+ FIELD NAME=(PNO,SEQ,U),START=1,BYTES=2
+ FIELD NAME=CODE,START=3,BYTES=2
+ LCHILD NAME=(ITEM,ORDERS)
+ LCHILD NAME=(ENTRY,CODES),POINTER=INDX
+ XDFLD NAME=XCODE,SRCH=CODE
+ DBDGEN
+ END
+ DBD NAME=CODES,ACCESS=INDEX
+ SEGM NAME=ENTRY,BYTES=2
+ FIELD NAME=(KEY,SEQ,U),START=1,BYTES=2
+ LCHILD NAME=(PART,PARTS),INDEX=XCODE
+ DBDGEN
+ END
+ DBD NAME=ORDERS,ACCESS=HDAM
+ SEGM NAME=ORDER,BYTES=2
+ FIELD NAME=(ONO,SEQ,U),START=1,BYTES=2
+ SEGM NAME=ITEM,PARENT=((ORDER),(PART,P,PARTS)),BYTES=2
+ DBDGEN
+ END
+A PCB TYPE=DB,DBDNAME=PARTS,PROCOPT=G,KEYLEN=2,PROCSEQ=CODES
+ SENSEG NAME=PART,PARENT=0
+ PSBGEN PSBNAME=BYCODE,LANG=COBOL
+ END
+";
+
+#[test]
+fn a_load_builds_indexes_and_verify_finds_a_missing_logical_parent() {
+    let folder = Folder::with_defs(&[("ALL", RELATED)]);
+    let load = |dbd, segments: [(&str, &str); 2]| {
+        let line = |(name, data)| format!("{{\"segment\":\"{name}\",\"data\":\"{data}\"}}\n");
+        harness::run(&mut folder.command("db load", &[dbd, "-"]), segments.map(line).concat())
+    };
+    load("ORDERS", [("ORDER", "01"), ("ITEM", "P2")]).succeeds();
+    load("PARTS", [("PART", "P1aa"), ("PART", "P3bb")]).succeeds();
+    let damaged = folder.run("db verify", &[]).exits_with(1);
+    assert_has(&damaged.stdout, "its logical parent PART is missing");
+
+    load("PARTS", [("PART", "P1zz"), ("PART", "P2aa")]).succeeds();
+    load("PARTS", [("PART", "P1aa"), ("PART", "P2aa")]).fails_with("unique index XCODE");
+    let sound = folder.run("db verify", &[]).succeeds();
+    assert_has(&sound, "PARTS: segments 2, index entries 2, faults 0");
+    assert_has(&folder.dli("BYCODE", r#"{"call":"GN","pcb":1}"#).succeeds(), "P2aa");
+}

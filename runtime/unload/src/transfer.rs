@@ -52,6 +52,8 @@ pub struct UnloadOptions {
 pub struct Summary {
     /// The number of segments of each of the DBD's types.
     pub counts: Vec<u64>,
+    /// An unload left out deleted logical parents that their logical children still reach.
+    pub omits_deleted_parents: bool,
 }
 
 impl From<BulkError> for Error {
@@ -166,7 +168,7 @@ async fn fill(
         return Err(Error::Mapping(problem.into()));
     }
     loader.finish().await?;
-    Ok(Summary { counts })
+    Ok(Summary { counts, omits_deleted_parents: false })
 }
 
 /// Writes a database to `output`, in hierarchic order, and calls `progress` with the number of
@@ -207,7 +209,7 @@ pub async fn unload(
     if let Some(sorter) = sorter {
         sorter.drain(|kind, data| sink.write(kind, data))?;
     }
-    sink.finish()
+    Ok(Summary { omits_deleted_parents: scanner.has_remnants().await?, counts: sink.finish()? })
 }
 
 fn refusal(dbd: &Dbd, kind: usize, number: u64, problem: &str) -> Error {
@@ -247,12 +249,12 @@ impl<'a, W: Write> Sink<'a, W> {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<Summary, Error> {
+    fn finish(mut self) -> Result<Vec<u64>, Error> {
         if let Some(writer) = &self.hd {
             writer.last(&self.counts, &mut self.buffer);
         }
         self.output.write_all(&self.buffer)?;
         self.output.flush()?;
-        Ok(Summary { counts: self.counts })
+        Ok(self.counts)
     }
 }

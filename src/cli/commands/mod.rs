@@ -35,7 +35,7 @@ pub enum Command {
     Console(console::Console),
     /// Load, unload or verify databases, on a system that is not running
     #[command(subcommand)]
-    Db(db::Db),
+    Db(Box<db::Db>),
     /// Make DL/I calls from JSON lines, a DFSDDLT0 deck or a prompt, on a system that is not running
     Dli(dli::Dli),
     /// Drive a system with checked transactions, and report rate and latency

@@ -4,6 +4,9 @@
 //! marked as waste. A load marks its new generation before it writes there, and one record changes
 //! the layout and moves the mark to the old one. So wherever a load stops, the database has all of
 //! the old contents or all of the new, and [`reclaim`] finds the rest.
+//!
+//! Indexes are built after the switch, by [`open`], which carries on after a crash. That cannot be
+//! refused, because the load has tried the keys of every unique index in a generation of waste.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -12,7 +15,8 @@ use downey_config::Dbd;
 use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError, Value};
 
 use super::stored::StoredLayout;
-use super::{BindError, Layout, bind, check_shape, next_generation};
+use super::{BindError, Layout, check_shape, next_generation, open};
+use crate::index::Index;
 use crate::keys;
 
 /// About how much one log record holds.
@@ -49,6 +53,14 @@ struct Pieces {
 impl Pieces {
     fn new(store: &Store) -> Self {
         Self { store: store.clone(), unit: store.begin(), bytes: 0 }
+    }
+
+    /// A new generation, marked as waste.
+    async fn begin_waste(&mut self, dbd: &Dbd) -> Result<Space, BindError> {
+        let generation = next_generation(&mut self.unit, dbd.name).await?;
+        self.unit.put(&waste_key(generation), Value::from([]))?;
+        self.commit().await?;
+        Ok(Space(generation))
     }
 
     async fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), UnitError> {
@@ -89,14 +101,15 @@ async fn give_way() {
 
 /// Builds new contents for a database. If it is dropped, the old ones stay.
 pub struct Loader {
-    dbd: Arc<Dbd>,
-    layout: StoredLayout,
+    layout: Layout,
+    stored: StoredLayout,
+    unique_indexes: Vec<Index>,
     pieces: Pieces,
     /// The key of the last segment, and the type and key length of it and each one above it.
-    key: Vec<u8>,
+    key: keys::Path,
     path: Vec<(usize, usize)>,
     /// For each type, the greatest key under the last parent that had any.
-    greatest: Vec<Vec<u8>>,
+    greatest: Vec<keys::Path>,
 }
 
 impl Loader {
@@ -104,16 +117,21 @@ impl Loader {
     pub async fn begin(store: &Store, dbd: &Arc<Dbd>) -> Result<Self, BindError> {
         check_shape(dbd).map_err(|problem| BindError::Invalid { database: dbd.name, problem })?;
         let mut pieces = Pieces::new(store);
-        let generation = next_generation(&mut pieces.unit, dbd.name).await?;
-        pieces.unit.put(&waste_key(generation), Value::from([]))?;
-        pieces.commit().await?;
+        let stored = StoredLayout::of(dbd, pieces.begin_waste(dbd).await?.0, &[]);
+        let layout = Layout::new(dbd, &stored);
+        let mut unique_indexes = Index::all_of(&layout)?;
+        unique_indexes.retain(|index| index.recipe.unique);
+        for index in &mut unique_indexes {
+            index.space = pieces.begin_waste(dbd).await?;
+        }
         Ok(Self {
-            dbd: dbd.clone(),
-            layout: StoredLayout::of(dbd, generation, &[]),
             pieces,
-            key: Space(generation).prefix().into(),
+            key: keys::Path::from_slice(&layout.space.prefix()),
+            layout,
+            stored,
+            unique_indexes,
             path: Vec::new(),
-            greatest: vec![Vec::new(); dbd.segments.len()],
+            greatest: vec![keys::Path::new(); dbd.segments.len()],
         })
     }
 
@@ -122,12 +140,15 @@ impl Loader {
     /// Twins may come in any order; those that no key orders keep the order in which they come.
     /// After an error the loader must be dropped.
     pub async fn add(&mut self, kind: usize, data: &[u8]) -> Result<(), BulkError> {
-        let segment = &self.dbd.segments[kind];
+        let segment = &self.layout.dbd.segments[kind];
         let (name, most, length) = (segment.name, segment.bytes, data.len());
         let refuse = |problem| Err(BulkError::Refused(problem));
-        let field = segment.key.map(|key| &segment.fields[key.field]);
-        let field = field.map_or(0..0, |field| field.offset..field.offset + field.bytes);
-        let least = segment.min_bytes.map_or(most, |_| field.end.max(2));
+        if !segment.relations.sources.is_empty() {
+            return refuse(format!("{name} is virtual, and comes from its pair; remove it"));
+        }
+        let field = segment.key_range();
+        let keys_end = field.end.max(segment.relations.logical_key_bytes);
+        let least = segment.min_bytes.map_or(most, |_| keys_end.max(2));
         if !(least..=most).contains(&length) {
             let allowed =
                 if least < most { format!("{least} to {most}") } else { most.to_string() };
@@ -146,15 +167,15 @@ impl Loader {
             (None, _) => self.key.truncate(keys::GENERATION_BYTES),
             (Some(_), Some(&(_, parent_end))) => {
                 self.key.truncate(parent_end);
-                self.key.push(self.layout.types[kind].id);
+                self.key.push(self.layout.type_ids[kind]);
             }
             (Some(parent), None) => {
-                let parent = self.dbd.segments[parent].name;
+                let parent = self.layout.dbd.segments[parent].name;
                 return refuse(format!("this {name} is under no {parent}; put its parent first"));
             }
         }
         let twins_end = self.key.len();
-        self.key.extend_from_slice(&data[field.clone()]);
+        self.layout.push_field(kind, &data[field.clone()], &mut self.key);
         let greatest = &mut self.greatest[kind];
         if !segment.key.is_some_and(|key| key.unique) {
             self.key.extend_from_slice(&keys::last_rank(self.pieces.unit.stamp()));
@@ -165,6 +186,19 @@ impl Loader {
                 "an earlier {name} has the same unique key, \"{}\"; remove one of them",
                 data[field].escape_ascii()
             ));
+        }
+        for index in self.unique_indexes.iter().filter(|index| index.source == kind) {
+            let Some(entry) = index.entry(&self.layout, &self.key, data) else { continue };
+            let key = index.equals(&entry.key);
+            if self.pieces.unit.get(key).await?.is_some() {
+                return refuse(format!(
+                    "an earlier {name} has the same key in the unique index {}, \"{}\"; change \
+                     one of them",
+                    index.recipe.name,
+                    entry.value[..index.recipe.key_bytes].escape_ascii()
+                ));
+            }
+            self.pieces.set(key, Some(&[])).await?;
         }
         self.path.push((kind, self.key.len()));
         Ok(self.pieces.set(&self.key, Some(data)).await?)
@@ -177,7 +211,7 @@ impl Loader {
         Ok(!first.is_empty())
     }
 
-    /// Switches the database to the new contents, and waits until that is safe.
+    /// Switches the database to the new contents, waits until that is safe, and indexes them.
     pub async fn finish(mut self) -> Result<(), BulkError> {
         self.pieces.commit().await?;
         let key = self.layout_key();
@@ -187,19 +221,20 @@ impl Loader {
         if let Some(old) = old {
             unit.put(&waste_key(old), Value::from([]))?;
         }
-        unit.delete(&waste_key(self.layout.generation))?;
-        unit.put(&key, Value::from(self.layout.encode()))?;
-        Ok(store.gate().pass(unit.commit()?).await.map_err(|_| UnitError::Halted)?)
+        unit.delete(&waste_key(self.stored.generation))?;
+        unit.put(&key, Value::from(self.stored.encode()))?;
+        store.gate().pass(unit.commit()?).await.map_err(|_| UnitError::Halted)?;
+        Ok(open(&store, &self.layout.dbd).await.map(drop)?)
     }
 
     fn layout_key(&self) -> Key {
-        Space::CATALOG.key(&[b"D", self.dbd.name.padded()])
+        Space::CATALOG.key(&[b"D", self.layout.dbd.name.padded()])
     }
 
     async fn old_generation(&mut self) -> Result<Option<u32>, BindError> {
         let Some(bytes) = self.pieces.unit.get(&self.layout_key()).await? else { return Ok(None) };
         let old = StoredLayout::decode(&bytes);
-        Ok(Some(old.ok_or(BindError::Unreadable { database: self.dbd.name })?.generation))
+        Ok(Some(old.ok_or(BindError::Unreadable { database: self.layout.dbd.name })?.generation))
     }
 }
 
@@ -234,22 +269,20 @@ pub struct Scanner {
     unit: Unit,
     batch: std::vec::IntoIter<(Key, Value)>,
     unread_from: Key,
-    /// The type that each id stands for, and the length of its sequence field.
-    types: Vec<Option<(usize, usize)>>,
 }
 
 impl Scanner {
-    /// Begins before the first root. It changes nothing, even if `dbd` is new to the catalog.
+    /// Begins before the first root.
     pub async fn begin(store: &Store, dbd: &Arc<Dbd>) -> Result<Self, BindError> {
-        let mut unit = store.begin();
-        let layout = bind(&mut unit, dbd).await?;
-        let mut types = vec![None; 256];
-        for (kind, (segment, &id)) in dbd.segments.iter().zip(&layout.type_ids).enumerate() {
-            let key_bytes = segment.key.map_or(0, |key| segment.fields[key.field].bytes);
-            types[usize::from(id)] = Some((kind, key_bytes));
-        }
+        let (layout, unit) = (open(store, dbd).await?, store.begin());
         let unread_from = layout.space.key(&[]);
-        Ok(Self { layout, unit, batch: Vec::new().into_iter(), unread_from, types })
+        Ok(Self { layout, unit, batch: Vec::new().into_iter(), unread_from })
+    }
+
+    /// Whether deleted logical parents are kept for their children. A scan does not return them.
+    pub async fn has_remnants(&mut self) -> Result<bool, UnitError> {
+        let Some(space) = self.layout.remnants else { return Ok(false) };
+        Ok(!self.unit.range(&space.prefix(), &space.end(), Order::Ascending, 1).await?.is_empty())
     }
 
     /// Whether sibling types come in the DBD's order. They keep the order in which they were added.
@@ -266,27 +299,10 @@ impl Scanner {
             self.batch = batch.into_iter();
         }
         let Some((key, value)) = self.batch.next() else { return Ok(None) };
-        let kind = self.kind_of(&key[keys::GENERATION_BYTES..]).ok_or_else(|| {
+        let kind = self.layout.segment_at(&key).ok_or_else(|| {
             BulkError::Refused(format!("the stored key {key:?} is damaged; run `downey db verify`"))
         })?;
-        let segment = &self.layout.dbd.segments[kind];
-        value[..].clone_into(data);
-        if segment.min_bytes.is_none() {
-            data.resize(segment.bytes, 0);
-        }
+        self.layout.widen(kind, value)[..].clone_into(data);
         Ok(Some(kind))
-    }
-
-    fn kind_of(&self, mut path: &[u8]) -> Option<usize> {
-        let mut id = *self.layout.type_ids.first()?;
-        loop {
-            let (kind, key_bytes) = self.types[usize::from(id)]?;
-            path = path.get(key_bytes..)?;
-            if !self.layout.dbd.segments[kind].key.is_some_and(|key| key.unique) {
-                path = path.get(keys::rank_length(path)..)?;
-            }
-            let Some(&next) = path.split_off_first() else { return Some(kind) };
-            id = next;
-        }
     }
 }

@@ -1,8 +1,8 @@
 //! The stored layouts of databases, which a DBD must agree with before it may read their data.
 
+pub mod bulk;
 mod indexes;
 mod paths;
-pub mod bulk;
 mod stored;
 
 use std::collections::BTreeMap;

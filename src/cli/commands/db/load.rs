@@ -42,6 +42,9 @@ impl Load {
             let loaded = downey_unload::load(store, &mapping, bar.wrap_read(input), options).await;
             loaded.map_err(|error| self.failure(error))
         })?;
+        if dbd.related().next().is_some() {
+            output::note("Once every related database is loaded, check them with `db verify`.");
+        }
         output::line(format_args!("{}: loaded {}", dbd.name, super::tally(dbd, &summary.counts)))
     }
 

@@ -3,6 +3,7 @@
 mod fields;
 mod load;
 mod unload;
+mod verify;
 
 use std::sync::Arc;
 
@@ -20,6 +21,8 @@ pub enum Db {
     Load(load::Load),
     /// Write a database to an HD unload file or JSON Lines
     Unload(unload::Unload),
+    /// Check hierarchies, indexes and relationships; the status is 1 if any is damaged
+    Verify(verify::Verify),
 }
 
 impl Db {
@@ -28,6 +31,7 @@ impl Db {
         match self {
             Self::Load(load) => load.run(product),
             Self::Unload(unload) => unload.run(product),
+            Self::Verify(verify) => verify.run(product),
         }
     }
 }

@@ -61,6 +61,12 @@ impl Unload {
                 other => other.into(),
             })
         })?;
+        if summary.omits_deleted_parents {
+            output::note(
+                "warning: the file lacks logical parents that were deleted but still have logical \
+                 children. Delete those children before you load it, or they will have no parent.",
+            );
+        }
         let report = format!("{}: unloaded {}", dbd.name, super::tally(dbd, &summary.counts));
         let Some(draft) = draft else {
             output::note(report);

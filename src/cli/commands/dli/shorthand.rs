@@ -39,7 +39,7 @@ pub fn parse(dbd: Option<&Dbd>, text: &str, current: Current) -> Result<Operands
             base.clear();
         }
         target = Some(segment);
-        ssas.push(input.ssa(segment)?);
+        ssas.push(input.ssa(dbd, segment)?);
     }
     let is_new = data.is_some() || base.is_empty();
     let mut io_area = data.unwrap_or(base);
@@ -69,6 +69,16 @@ fn unknown<'a>(what: &str, name: &str, known: impl Iterator<Item = &'a str>) -> 
 fn find_field<'a>(segment: &'a SegmentType, name: &str) -> Result<&'a Field, String> {
     let field = segment.fields.iter().find(|field| field.name.as_str() == name);
     field.ok_or_else(|| unknown("field", name, segment.fields.iter().map(|it| it.name.as_str())))
+}
+
+/// The `XDFLD` named `name`, as a field. One with a single part has that part's type.
+fn search_field(dbd: &Dbd, name: &str) -> Option<Field> {
+    let index = dbd.indexes.iter().find(|index| index.name.as_str() == name)?;
+    let (start, bytes) = (index.search.first()?.offset, index.search_bytes());
+    let mut fields = dbd.segments[index.source].fields.iter();
+    let same = fields.find(|field| (field.offset, field.bytes) == (start, bytes));
+    let kind = same.map_or(FieldKind::Character, |field| field.kind);
+    Some(Field { name: index.name, offset: 0, bytes, kind })
 }
 
 struct Input<'a>(&'a str);
@@ -148,7 +158,7 @@ impl<'a> Input<'a> {
         Ok(value)
     }
 
-    fn ssa(&mut self, segment: &SegmentType) -> Result<Vec<u8>, String> {
+    fn ssa(&mut self, dbd: &Dbd, segment: &SegmentType) -> Result<Vec<u8>, String> {
         let mut ssa = segment.name.padded().to_vec();
         let starred = self.accept("*");
         let codes = starred.then(|| self.take_while(|c| c.is_ascii_alphanumeric() || c == '-'));
@@ -168,7 +178,9 @@ impl<'a> Input<'a> {
         let connectors = [("&", b'&'), ("AND ", b'&'), ("|", b'|'), ("OR ", b'|'), ("#", b'#')];
         loop {
             if !is_key {
-                let field = find_field(segment, &self.name()?)?;
+                let name = self.name()?;
+                let indexed = search_field(dbd, &name);
+                let field = indexed.as_ref().map_or_else(|| find_field(segment, &name), Ok)?;
                 let operators = [">=", "<=", "!=", "<>", "=", ">", "<"];
                 let operator = operators.into_iter().find(|operator| self.accept(operator));
                 let operator = operator.ok_or("follow the field with =, !=, <, <=, > or >=")?;

@@ -1,0 +1,86 @@
+//! `downey db verify`
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use downey_config::{Dbd, Organisation};
+use downey_dli::{Verified, catalog};
+use downey_runtime::Store;
+use indicatif::HumanCount;
+
+use crate::Name;
+use crate::cli::folder::Folder;
+use crate::cli::{Failure, Outcome, Product, output, process};
+
+const MAX_LISTED_FAULTS: u64 = 100;
+
+#[derive(clap::Args)]
+pub struct Verify {
+    #[command(flatten)]
+    folder: Folder,
+    /// The database [default: every one]
+    dbd: Option<Name>,
+}
+
+impl Verify {
+    pub fn run(self, product: &Product) -> Outcome {
+        let definitions = self.folder.definitions(product)?;
+        let names: Vec<Name> = match self.dbd {
+            Some(name) => {
+                let dbd = super::find(&definitions, name)?;
+                if is_stored(dbd) { vec![name] } else { dbd.related().collect() }
+            }
+            None => definitions.dbds.keys().copied().collect(),
+        };
+        let mut dbds = definitions.dbds.clone();
+        dbds.retain(|name, dbd| names.contains(name) && is_stored(dbd));
+        super::require_data(&self.folder)?;
+        let unsound = super::with_store(&self.folder, async |store| {
+            let mut unsound = Vec::new();
+            for name in dbds.keys() {
+                match check(store, &definitions.dbds, *name).await {
+                    Ok(Verified { segments, entries, faults }) => {
+                        let [segments, entries] = [segments, entries].map(HumanCount);
+                        output::line(format_args!(
+                            "{name}: segments {segments}, index entries {entries}, faults {faults}"
+                        ))?;
+                        unsound.extend((faults > 0).then_some(name.as_str()));
+                    }
+                    Err(failure) => {
+                        output::line(format_args!("{name}: not checked: {failure}"))?;
+                        unsound.push(name.as_str());
+                    }
+                }
+            }
+            Ok(unsound)
+        })?;
+        match unsound.is_empty() {
+            true => output::line("no damage found"),
+            false => Err(Failure::new(format_args!(
+                "{} did not pass. Mend what is listed, or load the data again from a sound file.",
+                unsound.join(", ")
+            ))),
+        }
+    }
+}
+
+/// Whether it has segments of its own. An index is checked with its database.
+fn is_stored(dbd: &Dbd) -> bool {
+    use Organisation::{Gsam, Index, Logical, Psindex};
+    !matches!(dbd.organisation, Gsam | Index | Logical | Psindex)
+}
+
+async fn check(store: &Store, dbds: &BTreeMap<Name, Arc<Dbd>>, name: Name) -> Outcome<Verified> {
+    let spinner = process::spinner(format!("verifying {name}"));
+    let layouts = catalog::open_related(store, dbds, vec![name]).await?;
+    let (mut unit, mut found, mut written) = (store.begin(), 0, Ok(()));
+    let report = |fault| {
+        found += 1;
+        if found <= MAX_LISTED_FAULTS && written.is_ok() {
+            written = spinner.suspend(|| output::line(format_args!("{name}: {fault}")));
+        }
+    };
+    let related = |name| layouts.get(&name).cloned();
+    let verified = downey_dli::verify(&mut unit, &layouts[&name], related, report).await?;
+    written.map(|()| verified)
+}
