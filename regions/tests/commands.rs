@@ -186,7 +186,7 @@ fn an_alternate_shows_the_stored_states_and_changes_nothing() {
             assert_eq!(column(&hub, "QRY TRAN STATUS(STOQ)", "Trancode").await, stopped);
         }
         let log_end = hub.store.statistics().log_end;
-        for change in ["/STOP TRAN T", "UPD DB NAME(*) STOP(ACCESS)", "/CHE FREEZE", "/STO REG 1"] {
+        for change in ["/STOP TRAN T", "UPD DB NAME(*) STOP(ACCESS)", "/CHE PURGE", "/STO REG 1"] {
             let reply = command(&hub, change).await;
             assert_eq!(reply.rc, 0x10);
             assert!(reply.text[0].starts_with("CMD003 IMS1 is the alternate"), "{reply:?}");
