@@ -177,6 +177,18 @@ fn the_active_freezes_and_wakes() {
 }
 
 #[test]
+fn a_switch_is_ordered_through_the_gateway_and_happens_once() {
+    let pair = Pair::under_load();
+    for (gateway, next) in pair.gateways.iter().zip([1, 0]) {
+        let client = BlockingClient::new(Client::new([gateway.address("http")]).unwrap()).unwrap();
+        let reply = client.command("/SWITCH SYSTEM ACTIVE").unwrap();
+        assert_eq!(reply.rc, 0, "{reply:?}");
+        pair.settles_on(next);
+    }
+    pair.payers.agree_with(&pair.servers[0]);
+}
+
+#[test]
 fn the_demo_shows_a_takeover() {
     let shown = downey(&["demo", "--takeover"]).succeeds();
     for line in ["IMS2 is the active", "0 errors and 0 lost connections", "The books balance."] {
