@@ -19,6 +19,6 @@ pub use downey_regions::__private;
 pub use downey_regions::{
     Abend, Application, Child, Encoding, Error, ErrorKind, Feedback, Field, FromMessage, Function,
     Held, Ims, ImsProgram, Input, IntoProgram, KeyField, Message, Name, Pcb, Program, Result, Root,
-    Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit, async_trait, reject,
+    Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit, async_trait, exits, reject,
     retry_later, testing,
 };

@@ -53,6 +53,15 @@ impl MessageId {
         Self(position, index)
     }
 
+    /// No message that was committed at `position` or later lies before this.
+    pub(crate) fn first_at(position: u64) -> Self {
+        Self(position, 0)
+    }
+
+    pub(crate) fn next(self) -> Self {
+        Self(self.0, self.1 + 1)
+    }
+
     pub(crate) fn key(self, queue: QueueId) -> Key {
         queue.message_key(self.0, self.1)
     }
@@ -78,6 +87,15 @@ impl Queue {
     pub fn committed(&self) {
         self.abends_running.store(0, Ordering::Relaxed);
     }
+}
+
+fn abended(message: &Message, failure: &Failure) -> Answer {
+    Answer::Abended(format!(
+        "DFS555I TRAN {} ABEND U{:04} ; MSG IN PROCESS: {}",
+        message.destination,
+        failure.code,
+        excerpt(message.segments.iter().next().unwrap_or_default(), 78)
+    ))
 }
 
 impl Hub {
@@ -109,6 +127,13 @@ impl Hub {
         work: Option<Work>,
         mut failure: Failure,
     ) -> Result<(), UnitError> {
+        if failure.code == crate::confirm::NOT_CONFIRMED {
+            let tell = async |work: &Work, unit: &mut Unit| {
+                work.answer(self, unit, abended(work.message(), &failure)).await
+            };
+            let Some(work) = work else { return Ok(()) };
+            return self.dispose(work, tell).await.map(drop);
+        }
         failure.reason.truncate(failure.reason.floor_char_boundary(MAX_REASON_BYTES));
         failure.backtrace.truncate(failure.backtrace.floor_char_boundary(MAX_BACKTRACE_BYTES));
         let (code, program) = (queue.definition.code, queue.definition.program);
@@ -150,13 +175,7 @@ impl Hub {
         let (message, time) = (work.message(), self.env().now());
         let letter = DeadLetter { message: message.clone(), failure: failure.clone(), time };
         unit.enqueue(QueueKind::DeadLetters.of(message.destination), letter.to_value())?;
-        let text = format!(
-            "DFS555I TRAN {} ABEND U{:04} ; MSG IN PROCESS: {}",
-            message.destination,
-            failure.code,
-            excerpt(message.segments.iter().next().unwrap_or_default(), 78)
-        );
-        work.answer(self, unit, Answer::Abended(text)).await
+        work.answer(self, unit, abended(message, failure)).await
     }
 
     /// Sets aside a message that met unavailable data, until that is started again. A serial code

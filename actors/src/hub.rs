@@ -7,9 +7,10 @@ use downey_config::{Definitions, Name, Psb, Settings};
 use downey_runtime::supervision::{Handle, Supervisor};
 use downey_runtime::{Env, Store, Token, Unit, UnitError};
 
-use crate::Presence;
+use crate::confirm::Confirmers;
 use crate::console::Console;
 use crate::database::Database;
+use crate::desk::Desks;
 use crate::exchange::Waiters;
 use crate::input::Admission;
 use crate::lterm::Lterms;
@@ -18,6 +19,7 @@ use crate::queue::Queue;
 use crate::scheduler::{Scheduler, Seats};
 use crate::switches::{Resource, Switches};
 use crate::timers::Timers;
+use crate::{Exits, Presence};
 
 /// Says what is wrong with a JSON message, before it is queued.
 pub type JsonCheck = Arc<dyn Fn(&str) -> Result<(), String> + Send + Sync>;
@@ -29,6 +31,8 @@ pub struct Installed {
     pub programs: Vec<Name>,
     /// The checks of the transaction codes that take JSON.
     pub json_checks: BTreeMap<Name, JsonCheck>,
+    /// Its exits.
+    pub exits: Exits,
 }
 
 /// A program, as the scheduler and operators see it.
@@ -71,6 +75,9 @@ pub struct Hub {
     pub probation: Probation,
     pub(crate) admission: Admission,
     pub(crate) waiters: Waiters,
+    pub(crate) confirmers: Confirmers,
+    pub(crate) desks: Desks,
+    pub(crate) exits: Exits,
     pub(crate) json_checks: BTreeMap<Name, JsonCheck>,
 }
 
@@ -126,6 +133,9 @@ impl Hub {
             probation: Probation::default(),
             admission: Admission::new(settings.limits.input_memory.as_u64()),
             waiters: Waiters::new(store.env().random()),
+            confirmers: Confirmers::new(),
+            desks: Desks::new(&definitions),
+            exits: installed.exits,
             json_checks: installed.json_checks,
             store,
             settings,

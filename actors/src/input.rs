@@ -9,10 +9,11 @@ use downey_runtime::record::Record;
 use downey_runtime::{Token, Unit, UnitError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::desk::Order;
 use crate::exchange::{Exchange, Live};
-use crate::message::{Answer, Message, Origin, QueueKind, Route, Segments, excerpt};
+use crate::message::{Answer, Message, Origin, QueueKind, Route, Segments, Terms};
 use crate::receipt::Receipt;
-use crate::switches::Stopped;
+use crate::session::Session;
 use crate::work::Settlement;
 use crate::{Hub, Refusal};
 
@@ -32,6 +33,12 @@ pub struct Entry {
     pub origin: Origin,
     /// Makes it run once, however often it is entered.
     pub key: Option<Box<[u8]>>,
+}
+
+/// The exit that `TRANSACT EDIT=(,name)` names. It sees a terminal's input once that is routed.
+pub trait InputEdit: Send + Sync + 'static {
+    /// Changes the segments, or says why they are refused.
+    fn edit(&self, code: Name, segments: &mut Vec<Vec<u8>>) -> Result<(), String>;
 }
 
 /// A share of the memory for input that is not logged yet.
@@ -84,20 +91,29 @@ impl Hub {
     /// Enters input and waits until its answer is safe. If this future is dropped, the input may
     /// still run.
     pub async fn enter(&self, entry: Entry) -> Result<Answer, Refusal> {
+        self.enter_in(&self.session(entry.origin.lterm), entry, Terms::default()).await
+    }
+
+    /// As [`Hub::enter`], for a terminal that has logged on.
+    pub async fn enter_in(
+        &self,
+        session: &Session,
+        entry: Entry,
+        terms: Terms,
+    ) -> Result<Answer, Refusal> {
         if entry.segments.first_word().starts_with(b"/") {
-            return Box::pin(self.enter_command(entry)).await;
+            return Box::pin(self.enter_command(session, entry)).await;
         }
         let permit = self.admit(&entry).await?;
-        let exchange = match self.route(entry, self.waiters.new_ticket()) {
-            Ok(exchange) => exchange,
-            Err(refusal) => return self.once_safe(Err(refusal)).await,
-        };
+        let (exchange, obstacle) =
+            self.route(session, entry, self.waiters.new_ticket(), terms).await?;
         let waiting = Waiting::new(self, exchange.clone());
         let destination = exchange.message.destination;
-        let obstacle = self.obstacle(destination);
+        let terms = exchange.message.terms();
+        let is_promised = terms.step.is_some() || terms.hold.is_some();
         match self.queues.get(&destination) {
             // A serial code's order is the order of its commits.
-            Some(queue) if obstacle.is_none() && !queue.definition.serial => {
+            Some(queue) if obstacle.is_none() && !queue.definition.serial && !is_promised => {
                 queue.actor.tell(Live::new(exchange, permit));
                 let alone = || self.admission.senders.load(Ordering::Relaxed) == 1;
                 let worthwhile = || alone() && waiting.1.is_imminent(self.store.gate());
@@ -117,20 +133,46 @@ impl Hub {
 
     /// Enters input and waits only until it is safe. Unless it has a key, its answer goes to `route`.
     pub async fn enter_for_later(&self, entry: Entry, route: Route) -> Result<(), Refusal> {
+        let session = self.session(entry.origin.lterm);
+        self.enter_for_later_in(&session, entry, route, Terms::default()).await
+    }
+
+    pub(crate) async fn enter_for_later_in(
+        &self,
+        session: &Session,
+        entry: Entry,
+        route: Route,
+        terms: Terms,
+    ) -> Result<(), Refusal> {
         if entry.segments.first_word().starts_with(b"/") {
             return Err(Refusal::Invalid("a command cannot be queued. Wait for its answer."));
         }
         let _permit = self.admit(&entry).await?;
-        let exchange = match self.route(entry, route) {
-            Ok(exchange) => exchange,
-            Err(refusal) => return self.once_safe(Err(refusal)).await,
-        };
-        let obstacle = self.obstacle(exchange.message.destination).or_else(|| {
-            let Route::Lterm(lterm) = exchange.message.route else { return None };
-            self.is_full(lterm).then_some(Refusal::QueueFull(lterm))
-        });
+        let (exchange, obstacle) = self.route(session, entry, route, terms).await?;
         let (refusal, token) = self.log_input(&exchange, obstacle, false).await?;
         self.store.gate().release(token.hold(refusal.map_or(Ok(()), Err))).await?
+    }
+
+    /// The answer to the input that has this key, which it waits up to `patience` for. The outer
+    /// option is none if the key is unknown.
+    pub(crate) async fn answer_under(
+        &self,
+        key: &[u8],
+        patience: Duration,
+    ) -> Result<Option<Option<Answer>>, Refusal> {
+        let (lterm, now) = (self.settings.system.id, self.env().now());
+        let blank = Message::new(lterm, Segments::default(), Origin { lterm, user: None }, now);
+        let listener = Exchange::new(Message { route: Route::Receipt(key.into()), ..blank }, 0);
+        let waiting = Waiting::new(self, listener);
+        self.waiters.register(&waiting.1);
+        let (receipt, _) = self.transact(async |unit| Receipt::hold(unit, key).await).await?;
+        let known = receipt.map(|receipt| receipt.answer);
+        if known == Some(None)
+            && let Ok(Some(outcome)) = tokio::time::timeout(patience, waiting.1.outcome()).await
+        {
+            return self.store.gate().release(outcome).await?.map(|answer| Some(Some(answer)));
+        }
+        self.once_safe(Ok(known)).await
     }
 
     /// Gives `output` once all that can be seen now is safe.
@@ -138,11 +180,21 @@ impl Hub {
         self.store.gate().release(self.store.token().hold(output)).await?
     }
 
-    async fn enter_command(&self, entry: Entry) -> Result<Answer, Refusal> {
+    async fn enter_command(&self, session: &Session, entry: Entry) -> Result<Answer, Refusal> {
         if entry.key.is_some() {
             return Err(Refusal::Invalid("a command takes no idempotency key."));
         }
-        let reply = self.command(entry.segments.to_text().join(" ")).await?;
+        let text = entry.segments.to_text().join(" ");
+        if let Some(order) = Order::parse(&text) {
+            if !self.presence.takes_input() {
+                return Err(self.presence.not_active());
+            }
+            session.engaged.store(true, Ordering::Relaxed);
+            let refused = |why| Answer::Rejected([why].into_iter().collect());
+            let answer = self.order(session.name, order).await?.map_or_else(refused, Answer::Reply);
+            return self.once_safe(Ok(answer)).await;
+        }
+        let reply = self.command(text).await?;
         let lines =
             reply.text.iter().map(|line| if line.is_empty() { " " } else { line }).collect();
         Ok(if reply.rc == 0 { Answer::Reply(lines) } else { Answer::Rejected(lines) })
@@ -172,38 +224,6 @@ impl Hub {
             Some(permit) => Ok(permit),
             None => Err(Refusal::Overloaded),
         }
-    }
-
-    fn route(&self, entry: Entry, route: Route) -> Result<Arc<Exchange>, Refusal> {
-        let Entry { mut segments, origin, key } = entry;
-        let fingerprint = if key.is_some() { segments.fingerprint() } else { 0 };
-        let destination = Name::from_bytes(segments.first_word())
-            .filter(|name| self.queues.contains_key(name) || self.lterms.get(*name).is_some())
-            .ok_or_else(|| Refusal::Unknown(excerpt(segments.first_word(), 32)))?;
-        if let Some(queue) = self.queues.get(&destination) {
-            if !queue.definition.multi_segment && segments.iter().nth(1).is_some() {
-                return Err(Refusal::MultiSegment(destination));
-            }
-            if queue.definition.upper_case {
-                segments.make_upper_case();
-            }
-        }
-        let route = key.map_or(route, Route::Receipt);
-        let message =
-            Message { route, ..Message::new(destination, segments, origin, self.env().now()) };
-        Ok(Exchange::new(message, fingerprint))
-    }
-
-    /// Why new input for `destination` cannot be taken now, if it cannot.
-    fn obstacle(&self, destination: Name) -> Option<Refusal> {
-        if self
-            .queues
-            .get(&destination)
-            .is_some_and(|queue| queue.switches.get().contains(Stopped::INPUT))
-        {
-            return Some(Refusal::Stopped(destination));
-        }
-        self.is_full(destination).then_some(Refusal::QueueFull(destination))
     }
 
     /// Whether the queue of a transaction or LTERM has reached its limit.
@@ -264,13 +284,19 @@ impl Hub {
         if let Some(refusal) = obstacle {
             return Ok(Some(Err(refusal.clone())));
         }
+        if let Some(step) = &message.terms().step
+            && let Some(refusal) =
+                self.begin_step(unit, step, (message.destination, message.origin.user)).await?
+        {
+            return Ok(Some(Err(refusal)));
+        }
         if let Some(key) = key {
             Receipt::pending(exchange.fingerprint).write(unit, key)?;
         }
         if self.queues.contains_key(&message.destination) {
             unit.enqueue(QueueKind::Input.of(message.destination), message.to_value())?;
         } else {
-            self.send(unit, &Message { route: Route::Nowhere, ..message.clone() })?;
+            self.send(unit, &Message { route: Route::Nowhere, terms: None, ..message.clone() })?;
             settlement.answer(self, unit, message, Answer::NoReply).await?;
         }
         Ok(None)

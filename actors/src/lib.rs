@@ -5,9 +5,12 @@
 //! region's unit of work, and [`exchange`] carries the answer back through the gate.
 
 pub mod abend;
+pub mod confirm;
 pub mod console;
 pub mod database;
+pub mod desk;
 pub mod exchange;
+mod exits;
 mod hub;
 pub mod input;
 pub mod lterm;
@@ -18,7 +21,9 @@ pub mod probation;
 pub mod queue;
 mod receipt;
 mod refusal;
+mod routing;
 pub mod scheduler;
+pub mod session;
 pub mod shutdown;
 mod standby;
 pub mod switches;
@@ -26,6 +31,7 @@ pub mod terminal;
 pub mod timers;
 pub mod work;
 
+pub use exits::Exits;
 pub use hub::{Hub, Installed, JsonCheck, Program};
 pub use presence::Presence;
 pub use refusal::Refusal;

@@ -6,6 +6,11 @@ use downey_runtime::record::Record;
 use downey_runtime::{QueueId, Timestamp};
 pub use downey_wire::connect::MAX_SEGMENT_BYTES;
 
+use crate::desk::Step;
+
+/// What follows DFS2082, which tells a terminal that waits that there is no reply.
+pub(crate) const NO_REPLY_TEXT: &str = "RESPONSE MODE TRANSACTION TERMINATED WITHOUT REPLY";
+
 /// The kinds of stored queue. The numbers are part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum QueueKind {
@@ -77,6 +82,16 @@ impl Segments {
         first.split(u8::is_ascii_whitespace).next().unwrap_or_default()
     }
 
+    /// The same segments, with the first changed.
+    pub(crate) fn with_first(&self, change: impl FnOnce(&[u8]) -> Vec<u8>) -> Self {
+        let mut rest = self.iter();
+        let first = change(rest.next().unwrap_or_default());
+        let mut changed = Self::default();
+        changed.push(&first);
+        rest.for_each(|segment| changed.push(segment));
+        changed
+    }
+
     pub(crate) fn make_upper_case(&mut self) {
         let mut rest = &mut self.0[..];
         while let Some((length, after)) = rest.split_first_chunk_mut() {
@@ -133,6 +148,52 @@ pub enum Route {
     Lterm(Name),
 }
 
+/// Ties output to the input that caused it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+pub struct Tag(pub(crate) u64);
+
+/// Has every answer to a message queued for an LTERM, beside going along its route.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct Hold {
+    pub(crate) lterm: Name,
+    pub(crate) tag: Tag,
+    /// DFS2082 is queued if there is no reply.
+    pub(crate) tells_no_reply: bool,
+}
+
+/// What a terminal asks for beyond a plain reply.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Terms {
+    /// The reply must be [confirmed](crate::Hub::confirm) before its unit commits.
+    pub confirm: Option<Tag>,
+    /// Its terminal waits for it.
+    pub step: Option<Step>,
+    pub(crate) hold: Option<Hold>,
+    /// It is dropped unless it starts by then.
+    pub(crate) deadline: Option<Timestamp>,
+    pub(crate) bars_conversation: bool,
+    pub(crate) bars_response_mode: bool,
+    /// It is output, and not a program's.
+    pub(crate) is_system_text: bool,
+}
+
+static PLAIN: Terms = Terms {
+    confirm: None,
+    step: None,
+    hold: None,
+    deadline: None,
+    bars_conversation: false,
+    bars_response_mode: false,
+    is_system_text: false,
+};
+
+impl Terms {
+    /// Their form in a message, where the usual ones take no room.
+    pub(crate) fn packed(self) -> Option<Box<Self>> {
+        (self != PLAIN).then(|| Box::new(self))
+    }
+}
+
 /// Input for a transaction, or output for an LTERM.
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Message {
@@ -150,6 +211,8 @@ pub struct Message {
     pub route_is_shared: bool,
     /// How often its program has asked to get it again later.
     pub retries: u32,
+    /// What its terminal asked for, if that is more than usual.
+    pub terms: Option<Box<Terms>>,
 }
 
 impl Record for Message {
@@ -161,7 +224,33 @@ impl Message {
     /// A message whose answer is dropped.
     pub fn new(destination: Name, segments: Segments, origin: Origin, arrived: Timestamp) -> Self {
         let route = Route::Nowhere;
-        Self { destination, segments, origin, arrived, route, route_is_shared: false, retries: 0 }
+        Self {
+            destination,
+            segments,
+            origin,
+            arrived,
+            route,
+            route_is_shared: false,
+            retries: 0,
+            terms: None,
+        }
+    }
+
+    /// What its terminal asked for.
+    pub fn terms(&self) -> &Terms {
+        self.terms.as_deref().unwrap_or(&PLAIN)
+    }
+
+    /// `switched`, as one of `heirs` messages that are to answer in this one's place. An heir that
+    /// continues a conversation gets the work `area`.
+    pub fn bequeath(&self, switched: &Self, heirs: usize, area: Option<Vec<u8>>) -> Self {
+        let terms = self.terms.as_deref().and_then(|terms| {
+            let confirm = terms.confirm.filter(|_| heirs == 1);
+            let step = terms.step.clone().map(|step| Step { area, ..step });
+            Terms { confirm, step, deadline: None, ..terms.clone() }.packed()
+        });
+        let (route, route_is_shared) = (self.route.clone(), self.route_is_shared || heirs > 1);
+        Self { route, route_is_shared, terms, ..switched.clone() }
     }
 }
 

@@ -12,6 +12,23 @@ pub enum Refusal {
     Unknown(String),
     #[error("{0} is stopped and takes no input. /START TRAN {0} starts it.")]
     Stopped(Name),
+    #[error("the LTERM {0} is stopped. /START LTERM {0} starts it.")]
+    LtermStopped(Name),
+    #[error(
+        "{0} has not had the reply to its last input. Wait for that, or end the wait with /EXIT \
+         in a conversation and /START LTERM {0} otherwise."
+    )]
+    AwaitsReply(Name),
+    #[error("this conversation has ended or expired, or is held. Start another with its code.")]
+    NoConversation,
+    #[error("{0} is conversational or in response mode. Use send-receive in commit mode 1.")]
+    WrongMode(Name),
+    #[error("the logon exit refused this terminal: {0}")]
+    LogonRefused(String),
+    #[error("{0}")]
+    BadMessage(String),
+    #[error("the system has reached {0}. Try again later, or raise that setting.")]
+    TooMany(&'static str),
     #[error("{0} takes one segment, and the input has several.")]
     MultiSegment(Name),
     #[error("this idempotency key was used for other input. Use a new key for new input.")]
@@ -45,7 +62,13 @@ impl Refusal {
     pub fn code(&self) -> &'static str {
         match self {
             Self::Unknown(_) => "DFS064",
-            Self::Stopped(_) => "DFS065",
+            Self::Stopped(_) | Self::LtermStopped(_) => "DFS065",
+            Self::AwaitsReply(_) => "DFS2162",
+            Self::NoConversation => "NO_CONVERSATION",
+            Self::WrongMode(_) => "WRONG_MODE",
+            Self::LogonRefused(_) => "LOGON_REFUSED",
+            Self::BadMessage(_) => "BAD_MESSAGE",
+            Self::TooMany(_) => "TOO_MANY",
             Self::MultiSegment(_) => "DFS1290",
             Self::KeyReused => "KEY_REUSED",
             Self::Invalid(_) => "BAD_REQUEST",

@@ -19,6 +19,12 @@ pub enum Shutdown {
 }
 
 impl Hub {
+    /// Tells whoever waits for logged input that this tree will not answer it.
+    pub fn interrupt_senders(&self) {
+        let outcome = self.store.token().hold(Err(Refusal::Interrupted));
+        self.waiters.conclude_all(self.store.gate(), &outcome);
+    }
+
     /// Waits for admitted input to be run or logged, and for programs to end, and answers whoever
     /// still waits. The caller has already closed the way in, by a shutdown or a change of role.
     /// A program that outlasts `patience` is not waited for.
@@ -56,7 +62,7 @@ impl Hub {
         until(deadline, &|| self.seats.all().iter().all(|seat| seat.running().is_none())).await;
 
         let (gate, token) = (self.store.gate(), self.store.token());
-        self.waiters.conclude_all(gate, &token.hold(Err(Refusal::Interrupted)));
+        self.interrupt_senders();
         let _ = tokio::time::timeout(patience, gate.pass(token)).await;
         // The terminals that the gate has just woken write their last answers.
         sleep(2 * POLL).await;

@@ -8,8 +8,9 @@ use downey_runtime::{Timestamp, Token, Unit, UnitError};
 use smallvec::SmallVec;
 
 use crate::Hub;
+use crate::desk::Sequel;
 use crate::exchange::{Exchange, Live};
-use crate::message::{Answer, Message, Route};
+use crate::message::{Answer, Message, NO_REPLY_TEXT, QueueKind, Route, Terms, clock_time};
 use crate::queue::{Claim, Queue};
 use crate::receipt::Receipt;
 use crate::timers::Timer;
@@ -66,24 +67,30 @@ impl Work {
 
     /// Whether it can join a unit that has `others` already. One that has expired cannot, since
     /// opening it would remove it unanswered. Nor can a repeat of one of the others, whose receipt
-    /// is not written until they commit.
+    /// is not written until they commit. One whose reply must be confirmed has a unit to itself.
     pub async fn can_join<'w>(
         &self,
         hub: &Hub,
         queue: &Queue,
         unit: &mut Unit,
-        mut others: impl Iterator<Item = &'w Work>,
+        mut others: impl Iterator<Item = &'w Work> + Clone,
     ) -> Result<bool, UnitError> {
+        let is_alone = |message: &Message| message.terms().confirm.is_some();
+        if others.clone().last().is_some_and(|other| is_alone(other.message())) {
+            return Ok(false);
+        }
         Ok(match &self.0 {
             Source::Live(_) => {
                 let route = &self.message().route;
                 let is_repeat = matches!(route, Route::Receipt(_))
                     && others.any(|other| other.message().route == *route);
-                !is_repeat && !self.has_expired(hub, queue)
+                !is_repeat && !is_alone(self.message()) && !self.has_expired(hub, queue)
             }
-            Source::Stored(..) if queue.definition.expiry_seconds == 0 => true,
             Source::Stored(claim, _) => match unit.get(&claim.key).await? {
-                Some(value) => !has_expired(&Message::from_value(&value)?, hub, queue),
+                Some(value) => {
+                    let message = Message::from_value(&value)?;
+                    !is_alone(&message) && !has_expired(&message, hub, queue)
+                }
                 None => false,
             },
         })
@@ -115,7 +122,21 @@ impl Work {
         unit: &mut Unit,
         answer: Answer,
     ) -> Result<Settlement, UnitError> {
+        self.answer_step(hub, unit, answer, &Sequel::Ends).await
+    }
+
+    /// As [`Work::answer`], with what is to become of the message's conversation.
+    pub async fn answer_step(
+        &self,
+        hub: &Hub,
+        unit: &mut Unit,
+        answer: Answer,
+        sequel: &Sequel,
+    ) -> Result<Settlement, UnitError> {
         let (mut settlement, exchange) = (Settlement::default(), self.exchange());
+        if exchange.message.terms.is_some() {
+            Box::pin(meet_terms(hub, unit, &exchange.message, &answer, sequel)).await?;
+        }
         match (&self.0, &exchange.message.route) {
             (Source::Live(_), Route::Sender(_)) => settlement.direct = Some(answer),
             (Source::Live(_), Route::Receipt(key)) => {
@@ -187,7 +208,37 @@ impl Work {
 
 fn has_expired(message: &Message, hub: &Hub, queue: &Queue) -> bool {
     let seconds = queue.definition.expiry_seconds.into();
-    seconds > 0 && hub.env().now().since(message.arrived) > Duration::from_secs(seconds)
+    (seconds > 0 && hub.env().now().since(message.arrived) > Duration::from_secs(seconds))
+        || message.terms().deadline.is_some_and(|deadline| hub.env().now() > deadline)
+}
+
+/// Frees the terminal that waits for `message`, and queues the answer if that is to be held.
+async fn meet_terms(
+    hub: &Hub,
+    unit: &mut Unit,
+    message: &Message,
+    answer: &Answer,
+    sequel: &Sequel,
+) -> Result<(), UnitError> {
+    let (terms, now) = (message.terms(), hub.env().now());
+    if *answer == Answer::NoReply && message.route_is_shared {
+        return Ok(());
+    }
+    if let Some(step) = &terms.step {
+        hub.end_step(unit, step, answer, sequel).await?;
+    }
+    let Some(hold) = terms.hold else { return Ok(()) };
+    let segments = match answer {
+        Answer::NoReply if !hold.tells_no_reply && terms.step.is_none() => return Ok(()),
+        Answer::NoReply => {
+            [format!("DFS2082 {} {NO_REPLY_TEXT}", clock_time(now))].iter().collect()
+        }
+        answer => answer.clone().into_segments(),
+    };
+    let is_system_text = !matches!(answer, Answer::Reply(_) | Answer::Rejected(_));
+    let terms = Terms { hold: Some(hold), is_system_text, ..Terms::default() }.packed();
+    let output = Message { terms, ..Message::new(hold.lterm, segments, message.origin, now) };
+    unit.enqueue(QueueKind::Output.of(hold.lterm), output.to_value())
 }
 
 impl Settlement {

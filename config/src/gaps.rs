@@ -8,8 +8,6 @@ use crate::report::Severity::{self, Error, Warning};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
     Gsam,
-    Conversation,
-    InputEdit,
     RemoteTransaction,
     CopyInMember,
     Copy,
@@ -22,7 +20,6 @@ pub enum Feature {
     Exit,
     FastPath,
     Msc,
-    Eto,
     Mfs,
     TerminalOption,
     OperatorProgram,
@@ -50,20 +47,6 @@ pub const GAPS: &[Gap] = &[
         triggers: &[],
         what: "GSAM, so the file would be neither read nor written",
         remedy: "use an ordinary file, and leave out the GSAM DBD and its PCBs",
-    },
-    Gap {
-        feature: Feature::Conversation,
-        severity: Error,
-        triggers: &[],
-        what: "conversations, so the program would get no scratchpad",
-        remedy: "remove SPA= and keep the state in a database, or leave this code out",
-    },
-    Gap {
-        feature: Feature::InputEdit,
-        severity: Error,
-        triggers: &[],
-        what: "input edit exits, so the program would get unedited input",
-        remedy: "remove the exit from EDIT= and do its work in the program",
     },
     Gap {
         feature: Feature::RemoteTransaction,
@@ -163,13 +146,6 @@ pub const GAPS: &[Gap] = &[
         remedy: "nothing is sent to other systems; send input to each system directly",
     },
     Gap {
-        feature: Feature::Eto,
-        severity: Warning,
-        triggers: &[("IMSCTRL", Some("ETOFEAT"))],
-        what: "ETO",
-        remedy: "descriptors are not read; define each LTERM with a NAME statement",
-    },
-    Gap {
         feature: Feature::Mfs,
         severity: Warning,
         triggers: &[("FMT", None), ("MSG", None), ("TABLE", None), ("PDB", None)],
@@ -180,8 +156,8 @@ pub const GAPS: &[Gap] = &[
         feature: Feature::TerminalOption,
         severity: Warning,
         triggers: &[("PCB", Some("SAMETRM"))],
-        what: "the options of physical terminals",
-        remedy: "all terminals behave alike; remove the option if nothing depends on it",
+        what: "SIGNON or SAMETRM",
+        remedy: "nothing checks it; remove the option if nothing depends on it",
     },
     Gap {
         feature: Feature::OperatorProgram,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 
-from . import standby
+from . import standby, terminals
 from .bench import BASE_SCALE, WARM_UP_SECONDS, Bench
 from .downey import Downey
 from .postgres import Postgres
@@ -170,6 +170,7 @@ SECTIONS = {
     "long-run": Section(long_run),
     "start": Section(empty_start),
     "restart": Section(restart),
+    "terminals": Section(terminals.idle_terminals),
     "pair": Section(standby.pair_throughput),
     "takeover": Section(partial(standby.outages, BASE_SCALE)),
     "takeover-100": Section(partial(standby.outages, 100)),

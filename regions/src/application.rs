@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use downey_actors::Exits;
 use downey_config::{
     self as config, DatabasePcb, Dbd, Definitions, Name, Organisation, Procopt, Psb,
 };
@@ -25,6 +26,7 @@ pub struct Application {
     programs: BTreeMap<Name, Code>,
     transactions: BTreeMap<Name, config::Transaction>,
     lterms: Vec<Name>,
+    exits: Exits,
 }
 
 /// What runs under one program name.
@@ -88,6 +90,12 @@ impl Application {
         self
     }
 
+    /// Registers [exits](crate::exits), which replace those for the same points.
+    pub fn exits(mut self, exits: Exits) -> Self {
+        self.exits.extend(exits);
+        self
+    }
+
     /// Supplies the code of a program whose PSB and transactions come from source.
     #[track_caller]
     pub fn program<Signature>(
@@ -125,6 +133,7 @@ impl Application {
         }
         self.source_segments.extend(other.source_segments);
         self.lterms.extend(other.lterms);
+        self.exits.extend(other.exits);
         self
     }
 
@@ -147,7 +156,9 @@ impl Application {
             let psb = full_view(name, segments().map(|shape| shape.database));
             definitions.psbs.insert(name, Arc::new(psb));
         }
-        let lterms = self.lterms.iter().map(|&name| (name, config::Lterm { name, master: false }));
+        let lterms = self.lterms.iter().map(|&name| {
+            (name, config::Lterm { name, master: false, response: Default::default() })
+        });
         definitions.lterms = lterms.collect();
         definitions
     }
@@ -166,6 +177,7 @@ impl Application {
             return Err(problems.join("\n"));
         }
         let mut programs = Programs::default();
+        programs.add_exits(self.exits.clone());
         for (&name, code) in &self.programs {
             let instance = code.instance.clone();
             programs.add(name, move || instance());
@@ -321,6 +333,26 @@ impl Transaction {
     /// `INQUIRY=YES`: the program may not change a database.
     pub fn inquiry(mut self) -> Self {
         self.0.inquiry = true;
+        self
+    }
+
+    /// `SPA`: it [converses](crate::Unit::converse), with a scratchpad of 16 to 32,767 bytes, of
+    /// which 14 are the system's.
+    pub fn conversational(mut self, spa_bytes: u16) -> Self {
+        self.0.spa_bytes = Some(spa_bytes);
+        self
+    }
+
+    /// `MSGTYPE=RESPONSE`: a named terminal can enter nothing more until it has had the reply.
+    pub fn response_mode(mut self) -> Self {
+        self.0.response_mode = true;
+        self
+    }
+
+    /// `EDIT=(,name)`: the [input edit exit](crate::exits::InputEdit) of this name sees its input.
+    #[track_caller]
+    pub fn input_edit(mut self, exit: &str) -> Self {
+        self.0.input_edit = Some(name(exit));
         self
     }
 

@@ -9,6 +9,16 @@ mod programs;
 pub mod testing;
 mod typed;
 
+/// Exits: a site's own code, which the system calls at fixed points.
+pub mod exits {
+    pub use downey_actors::Exits;
+    pub use downey_actors::desk::{ConversationEnd, EndCause, Spa};
+    pub use downey_actors::input::InputEdit;
+    pub use downey_actors::lterm::DestinationCreation;
+    pub use downey_actors::session::Logon;
+    pub use downey_config::ResponseMode;
+}
+
 pub use application::{Application, Transaction};
 pub use async_trait::async_trait;
 pub use downey_config::Name;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use downey_actors::{Installed, JsonCheck};
+use downey_actors::{Exits, Installed, JsonCheck};
 use downey_config::Name;
 
 use crate::{Abend, Ims};
@@ -24,6 +24,7 @@ type Factory = Arc<dyn Fn() -> Box<dyn ImsProgram> + Send + Sync>;
 pub struct Programs {
     factories: BTreeMap<Name, Factory>,
     json_checks: BTreeMap<Name, JsonCheck>,
+    exits: Exits,
 }
 
 impl Programs {
@@ -46,10 +47,16 @@ impl Programs {
         self.json_checks.insert(code, Arc::new(check));
     }
 
+    /// Registers exits, which replace those for the same points.
+    pub fn add_exits(&mut self, exits: Exits) {
+        self.exits.extend(exits);
+    }
+
     /// Adds the programs of `other`, which replace any of the same names.
     pub fn extend(&mut self, other: Self) {
         self.factories.extend(other.factories);
         self.json_checks.extend(other.json_checks);
+        self.exits.extend(other.exits);
     }
 
     /// Whether there is a program of this name.
@@ -65,6 +72,7 @@ impl Programs {
         Installed {
             programs: self.factories.keys().copied().collect(),
             json_checks: self.json_checks.clone(),
+            exits: self.exits.clone(),
         }
     }
 }

@@ -3,4 +3,5 @@
 mod commands;
 mod faults;
 mod fixture;
+mod terminals;
 mod transactions;

@@ -139,6 +139,8 @@ impl Space {
     pub const TIMERS: Self = Self(6);
     /// Messages that are suspected of crashing the system, and have begun to run alone.
     pub const CRASH_MARKS: Self = Self(20);
+    /// What is kept for terminals: their conversations and their stops.
+    pub const TERMINALS: Self = Self(30);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

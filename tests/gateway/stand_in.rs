@@ -140,7 +140,7 @@ fn a_command_is_repeated_only_if_it_was_not_taken() {
 }
 
 #[test]
-fn confirmation_passes_through_and_a_lost_conversation_is_reported() {
+fn confirmation_passes_through_and_a_lost_step_is_repeated() {
     let system = StandIn::start();
     let mut client = system.gateway.open("connect");
     let input = Header { sync_level: SyncLevel::Confirm, ..Header::new("IMS1".parse().unwrap()) };
@@ -154,7 +154,9 @@ fn confirmation_passes_through_and_a_lost_conversation_is_reported() {
         let listener = &system.connect;
         scope.spawn(move || {
             let first = next_frame(&mut listener.accept().unwrap().0);
-            assert_eq!(first.0, Header { datastore: "IMS7".parse().unwrap(), ..input });
+            let (datastore, client_id) = ("IMS7".parse().unwrap(), first.0.client_id);
+            assert!(client_id.as_bytes().starts_with(b"G"));
+            assert_eq!(first.0, Header { datastore, client_id, ..input });
             assert!(first.1.is_some());
             let socket = &mut listener.accept().unwrap().0;
             assert_eq!(next_frame(socket), first);
@@ -165,7 +167,13 @@ fn confirmation_passes_through_and_a_lost_conversation_is_reported() {
             socket.write_all(&committed).unwrap();
             assert_ne!(next_frame(socket).1, first.1);
             reply(socket, Flags { in_conversation: true, ..Flags::NONE }, "GO ON");
-            assert_eq!(next_frame(socket).1, None);
+            let step = next_frame(socket);
+            assert!(step.1.is_some() && step.0.client_id == client_id);
+            socket.shutdown(std::net::Shutdown::Both).unwrap();
+            let socket = &mut listener.accept().unwrap().0;
+            assert_eq!(next_frame(socket), step);
+            reply(socket, Flags { ack_required: true, ..Flags::NONE }, "LAST");
+            assert_eq!(next_frame(socket).0.message_type, MessageType::Ack);
         });
         assert_eq!(send(input, &["PAY"]).unwrap(), "SURE?");
         assert_eq!(
@@ -173,7 +181,9 @@ fn confirmation_passes_through_and_a_lost_conversation_is_reported() {
             Err(Status::COMMITTED)
         );
         assert_eq!(send(input, &["TALK"]).unwrap(), "GO ON");
-        assert_eq!(send(input, &["MORE"]), Err(Status::INTERRUPTED));
+        assert_eq!(send(input, &["MORE"]).unwrap(), "LAST");
+        let ack = Header { message_type: MessageType::Ack, ..input };
+        assert_eq!(send(ack, &[]), Err(Status::INTERRUPTED));
     });
     assert_eq!(client.until_closed(), b"");
 }

@@ -15,6 +15,7 @@ pub(super) const SYNONYMS: &[&[&str]] = &[
     &["CLASS", "CLS"],
     &["QUEUE", "Q"],
     &["ACTIVE", "ACT", "A"],
+    &["CONV", "CONVERSATION"],
     &["DEADLETTER", "DEADLETTERS"],
     &["SURVEILLANCE", "SURV"],
 ];

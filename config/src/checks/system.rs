@@ -1,7 +1,6 @@
 //! The rules of transactions, programs, databases and LTERMs.
 
 use super::{Critic, Known, Table, can_clash, spot};
-use crate::gaps::Feature;
 use crate::members::{Found, Part};
 use crate::report::{Problems, Severity, Spot, suggest};
 use crate::{Database, Lterm, Name, Program, Psb, Transaction, limits};
@@ -34,9 +33,6 @@ pub fn transaction(found: &mut Found<Transaction>, problems: &mut Problems) {
     } else if code.max_regions > 0 && code.parallel_limit.is_none() {
         let remedy = "add PARLIM, the queue length for each region at which another joins";
         critic.error(at("MAXRGN"), "MAXRGN needs PARLIM".into(), remedy);
-    }
-    if code.spa_bytes.is_some() {
-        critic.gap(at("SPA"), Feature::Conversation);
     }
 }
 

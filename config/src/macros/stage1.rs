@@ -8,7 +8,7 @@ use super::psb::LANGUAGES;
 use crate::deck::Value;
 use crate::gaps::Feature;
 use crate::members::{Found, Members, Site};
-use crate::{AlternatePcb, Database, Lterm, Name, Program, Psb, Transaction, limits};
+use crate::{AlternatePcb, Database, Lterm, Name, Program, Psb, ResponseMode, Transaction, limits};
 
 /// The name of the one alternate PCB that `GPSB=` implies.
 const GENERATED_PCB: Name = Name::new("TPPCB1");
@@ -20,6 +20,8 @@ pub struct Stage1 {
     program: Option<(Option<Name>, u16)>,
     /// A `NAME` here belongs to an `MSNAME`, and so to another system.
     remote: bool,
+    /// The response mode of the last `TYPE`, and of the last terminal.
+    response: (ResponseMode, ResponseMode),
 }
 
 impl Stage1 {
@@ -37,7 +39,17 @@ impl Stage1 {
             "NAME" => self.lterms(call, members),
             "TYPE" | "TERMINAL" | "SUBPOOL" | "STATION" => {
                 self.remote = false;
-                let matters = |option: &Value| matches!(option.text, "FORCRESP" | "SIGNON");
+                let mode = call.value("OPTIONS").items().find_map(|option| match option.text {
+                    "NORESP" => Some(ResponseMode::Never),
+                    "TRANRESP" => Some(ResponseMode::ByTransaction),
+                    "FORCRESP" => Some(ResponseMode::Always),
+                    _ => None,
+                });
+                if call.name == "TYPE" {
+                    self.response.0 = mode.unwrap_or_default();
+                }
+                self.response.1 = mode.unwrap_or(self.response.0);
+                let matters = |option: &Value| option.text == "SIGNON";
                 if let Some(option) = call.value("OPTIONS").items().find(matters) {
                     call.gap(Feature::TerminalOption, Some(option));
                 }
@@ -155,8 +167,10 @@ impl Stage1 {
                     ("MASTER", Some((lterm, _))) if at > 0 => lterm.master = true,
                     ("SECONDARY", _) if at > 0 => {}
                     _ => {
-                        let name = call.name(item);
-                        found.extend(name.map(|name| (Lterm { name, master: false }, item)));
+                        let (name, response) = (call.name(item), self.response.1);
+                        found.extend(
+                            name.map(|name| (Lterm { name, master: false, response }, item)),
+                        );
                     }
                 }
             }
@@ -224,7 +238,8 @@ fn messages(call: &mut Call, code: &mut Transaction) {
     let [size, first, second] = call.list(call.value("SPA"));
     code.spa_bytes = call.number(size, limits::SPA_BYTES);
     for option in [first, second] {
-        call.choice(option, &["STRUNC", "RTRUNC", "CORE", "DASD", "FIXED"]);
+        let option = call.choice(option, &["STRUNC", "RTRUNC", "CORE", "DASD", "FIXED"]);
+        code.keeps_cut_spa &= option != Some("RTRUNC");
     }
 
     let [inquiry, recovery] = call.list(call.value("INQUIRY"));
@@ -238,9 +253,7 @@ fn messages(call: &mut Call, code: &mut Transaction) {
 
     let [case, exit] = call.list(call.value("EDIT"));
     code.upper_case = call.choice(case, &["UC", "ULC"]) != Some("ULC");
-    if call.name(exit).is_some() {
-        call.gap(Feature::InputEdit, Some(exit));
-    }
+    code.input_edit = call.name(exit);
 }
 
 /// A list of at most one word from each group and a class, in any order.

@@ -65,6 +65,10 @@ pub struct Transaction {
     pub inquiry: bool,
     /// The size of the scratchpad, if the code is conversational.
     pub spa_bytes: Option<u16>,
+    /// `STRUNC`: the part of a larger scratchpad that this code cannot see is kept for a later one.
+    pub keeps_cut_spa: bool,
+    /// The exit that edits its input.
+    pub input_edit: Option<Name>,
     /// `SEGNO`: the most output segments for one message; 0 is no limit.
     pub max_output_segments: u16,
     /// `SEGSIZE`: the longest output segment; 0 is no limit.
@@ -96,6 +100,8 @@ impl Transaction {
             upper_case: true,
             inquiry: false,
             spa_bytes: None,
+            keeps_cut_spa: true,
+            input_edit: None,
             max_output_segments: 0,
             max_output_segment_bytes: 0,
             expiry_seconds: 0,
@@ -110,4 +116,18 @@ pub struct Lterm {
     pub name: Name,
     /// Whether it is the master terminal, which receives system messages.
     pub master: bool,
+    /// The `OPTIONS` of its terminal.
+    pub response: ResponseMode,
+}
+
+/// When a terminal's input is refused until it has had its reply.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum ResponseMode {
+    /// `NORESP`.
+    #[default]
+    Never,
+    /// `TRANRESP`: after input for a code with `MSGTYPE=RESPONSE`.
+    ByTransaction,
+    /// `FORCRESP`: after input for any code.
+    Always,
 }

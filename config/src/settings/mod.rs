@@ -45,6 +45,8 @@ table! {
         regions: RegionSettings = RegionSettings::default(),
         /// What becomes of messages.
         messages: MessageSettings = MessageSettings::default(),
+        /// Terminals and their conversations.
+        terminals: TerminalSettings = TerminalSettings::default(),
         /// Bounds on what clients and programs may ask.
         limits: LimitSettings = LimitSettings::default(),
         /// The hot standby.
@@ -134,6 +136,27 @@ table! {
 }
 
 table! {
+    /// `[terminals]`
+    TerminalSettings {
+        /// The most LTERMs, tpipes included, that no source defines.
+        lterms: u32 = 65_536,
+        /// How long such an LTERM stays once it is empty and unused.
+        #[serde(with = "humantime_serde")]
+        idle: Duration = Duration::from_secs(600),
+        /// Makes an LTERM for output to an unknown name, unless an exit decides.
+        create_destinations: bool = false,
+        /// The most conversations, active and held.
+        conversations: u64 = 20_000,
+        /// How long a conversation may be idle before it is ended.
+        #[serde(with = "humantime_serde")]
+        conversation_timeout: Duration = Duration::from_secs(3600),
+        /// How long an IMS Connect client may take to send an ACK or a NAK.
+        #[serde(with = "humantime_serde")]
+        ack_timeout: Duration = Duration::from_secs(30),
+    }
+}
+
+table! {
     /// `[limits]`
     LimitSettings {
         /// The largest request, and the largest message that a program may send.
@@ -199,7 +222,8 @@ impl Settings {
         let (kib, mib, gib) = (ByteSize::kib, ByteSize::mib, ByteSize::gib);
         let limits = &self.limits;
         let classes = self.regions.classes.iter().all(|class| (1..=999).contains(class));
-        let xrf = &self.xrf;
+        let (xrf, terminals) = (&self.xrf, &self.terminals);
+        let ack_timeouts = Duration::from_millis(10)..=Duration::from_secs(255);
         let timeouts = xrf.interval.saturating_mul(3)..=Duration::from_secs(3600);
         [
             (xrf.interval.as_millis() >= 10, "xrf.interval", "10ms or more"),
@@ -223,6 +247,17 @@ impl Settings {
                 within(limits.input_memory, limits.message_size + kib(1), gib(2)),
                 "limits.input_memory",
                 "more than limits.message_size, up to 2 GiB",
+            ),
+            (terminals.idle.as_secs() > 0, "terminals.idle", "1s or more"),
+            (
+                terminals.conversation_timeout.as_secs() > 0,
+                "terminals.conversation_timeout",
+                "1s or more",
+            ),
+            (
+                ack_timeouts.contains(&terminals.ack_timeout),
+                "terminals.ack_timeout",
+                "10ms to 255s",
             ),
             (limits.connections > 0, "limits.connections", "1 or more"),
             (!limits.client_timeout.is_zero(), "limits.client_timeout", "more than 0s"),

@@ -85,7 +85,7 @@ fn each_wrong_declaration_gets_one_error() {
         (|all| drop(pcb(all).segments.drain(..1)), "its parent BOOK is not"),
         (|all| find(all).class = 0, "its class is 0"),
         (|all| find(all).program = STOCK, "PARLIM needs a parallel program"),
-        (|all| find(all).spa_bytes = Some(100), "does not act on conversations"),
+        (|all| find(all).spa_bytes = Some(10), "its scratchpad size is 10"),
     ];
     for (mistake, error) in mistakes {
         let mut declared = clean(LIBRARY);

@@ -68,7 +68,7 @@ fn syntax_only_skips_references_and_clashes_between_files() {
 #[test]
 fn syntax_only_accepts_what_downey_does_not_act_on() {
     let report = syntax(&[("gaps", include_str!("problems/gaps.asm"))]);
-    assert!(report.errors == 0 && report.warnings > 10, "{}", report.render(false));
+    assert!(report.errors == 0 && report.warnings > 0, "{}", report.render(false));
     let json = report.to_json();
     let definitions = json["definitions"].as_array().unwrap();
     assert!(definitions.contains(&json!({ "kind": "dbd", "name": "REPORT" })));

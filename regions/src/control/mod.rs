@@ -132,7 +132,9 @@ impl ControlRegion {
         let mut rebuilds = Budget::new(REBUILDS, REBUILD_PERIOD);
         loop {
             let ending = self.live_once().await;
-            self.hub.send_replace(None);
+            if let Some(hub) = self.hub.send_replace(None) {
+                hub.interrupt_senders();
+            }
             self.presence.update(|status| status.role = Role::Starting);
             match ending? {
                 Ending::Stopped => {

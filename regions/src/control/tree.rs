@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use downey_actors::console::Console;
 use downey_actors::database::DatabaseActor;
-use downey_actors::lterm::LtermActor;
+use downey_actors::lterm::{Housekeeper, LtermActor};
 use downey_actors::queue::QueueActor;
 use downey_actors::scheduler::Scheduler;
 use downey_actors::terminal::{connect, http};
@@ -38,7 +38,7 @@ pub(super) fn workers(hub: &Arc<Hub>, programs: &Arc<Programs>) -> [(&'static st
     [
         (groups::DATABASES, databases.collect()),
         (groups::QUEUES, queues.chain([Scheduler::child(hub), Timers::child(hub)]).collect()),
-        (groups::LTERMS, lterms.collect()),
+        (groups::LTERMS, lterms.chain([Housekeeper::child(hub)]).collect()),
         (groups::REGIONS, vec![message_region::roster(hub, programs)]),
     ]
 }

@@ -16,6 +16,7 @@ use downey_config::Name;
 use downey_runtime::{Savepoint, Timestamp, Token, Unit, UnitError};
 use smallvec::SmallVec;
 
+use super::conversation::Scratch;
 use super::{Abend, Cause, Ims, code};
 
 /// Under `MODE=MULT` no reply leaves until the program commits, so after this many messages it is
@@ -32,9 +33,15 @@ impl Input {
         self.0.message.destination
     }
 
-    /// Its segments. The first starts with the code, if a terminal sent it.
+    /// Its segments. The first starts with the code, if a terminal sent it and the code is not
+    /// conversational.
     pub fn segments(&self) -> impl Iterator<Item = &[u8]> + Clone {
         self.0.message.segments.iter()
+    }
+
+    /// Whether it is a step of a conversation.
+    pub fn is_conversational(&self) -> bool {
+        self.0.message.terms().step.as_ref().is_some_and(|step| step.area.is_some())
     }
 
     /// The logical terminal that it came from.
@@ -84,6 +91,7 @@ pub(super) struct Job {
     pub reply: Segments,
     pub sent: Vec<Message>,
     pub segments_sent: u32,
+    pub scratch: Scratch,
     verdict: Verdict,
     /// Where its changes begin, if it is not the first in the unit.
     start: Option<Savepoint>,
@@ -99,6 +107,10 @@ enum Verdict {
 }
 
 impl Job {
+    pub fn is_rejected(&self) -> bool {
+        self.verdict == Verdict::Rejected
+    }
+
     /// Makes its output part of `unit`, and its answer too unless a switched message is to give it.
     async fn settle(&self, hub: &Hub, unit: &mut Unit) -> Result<Settlement, UnitError> {
         let Some((work, _)) = &self.input else {
@@ -111,15 +123,17 @@ impl Job {
             Verdict::Processed if self.reply.is_empty() => Answer::NoReply,
             Verdict::Processed => Answer::Reply(self.reply.clone()),
         };
+        let is_step = work.message().terms().step.as_ref().is_some_and(|step| step.area.is_some());
+        if is_step || self.scratch.is_passed() {
+            return Box::pin(self.settle_step(hub, unit, work, answer)).await;
+        }
         let inherits = |sent: &&Message| {
             answer == Answer::NoReply && hub.queues.contains_key(&sent.destination)
         };
         let (heirs, ours) = (self.sent.iter().filter(inherits).count(), work.message());
         for sent in &self.sent {
             if inherits(&sent) {
-                let (route, route_is_shared) =
-                    (ours.route.clone(), ours.route_is_shared || heirs > 1);
-                hub.send(unit, &Message { route, route_is_shared, ..sent.clone() })?;
+                hub.send(unit, &ours.bequeath(sent, heirs, None))?;
             } else {
                 hub.send(unit, sent)?;
             }
@@ -274,7 +288,10 @@ impl Ims {
         }
         self.schedule.reset();
         self.reset_alternates();
-        self.jobs.last_mut().into_iter().for_each(|job| job.sent.clear());
+        if let Some(job) = self.jobs.last_mut() {
+            job.sent.clear();
+            job.scratch = Scratch::Untouched;
+        }
     }
 
     fn end_job(&mut self) -> Result<(), Abend> {
@@ -289,20 +306,27 @@ impl Ims {
     pub(super) async fn commit(&mut self) -> Result<Token, Abend> {
         self.alive()?;
         self.end_job()?;
-        let committed = self.commit_jobs().await;
+        let settled = self.settle_jobs().await;
+        let settlements = self.unless_ended(settled)?;
+        self.confirm().await?;
+        let committed = self.commit_jobs(settlements);
         self.schedule.reset();
         self.output_bytes = 0;
         self.unless_ended(committed)
     }
 
-    async fn commit_jobs(&mut self) -> Result<Token, UnitError> {
-        let mut settlements = SmallVec::<[Settlement; 1]>::new();
+    async fn settle_jobs(&mut self) -> Result<SmallVec<[Settlement; 1]>, UnitError> {
+        let mut settlements = SmallVec::new();
         if let Some(hub) = &self.hub {
             // IMS releases the output of several messages last first.
             for job in self.jobs.iter().rev() {
                 settlements.push(job.settle(hub, &mut self.unit).await?);
             }
         }
+        Ok(settlements)
+    }
+
+    fn commit_jobs(&mut self, settlements: SmallVec<[Settlement; 1]>) -> Result<Token, UnitError> {
         let token = std::mem::replace(&mut self.unit, self.store.begin()).commit()?;
         for (job, settlement) in self.jobs.drain(..).rev().zip(settlements) {
             if let (Some(hub), Some(source), Some((work, input))) =

@@ -27,10 +27,11 @@ impl Ims {
         match (pcb, code) {
             (Pcb::Io, b"GU") if message_driven => self.get_unique(io_area).await,
             (Pcb::Io, b"GN") if message_driven => Ok(self.get_next(io_area)),
+            (Pcb::Io, b"PURG") if self.bars_purge(None) => Ok(Status::AZ),
             // A message has one answer, so a purge does not part its segments.
             (Pcb::Io, b"PURG") if message_driven && io_area.is_empty() => Ok(Status::OK),
             (Pcb::Io, b"ISRT" | b"PURG") => {
-                segment_in(io_area).map_or_else(Ok, |segment| self.reply(segment))
+                segment_in(io_area).map_or_else(Ok, |segment| self.insert_reply(segment))
             }
             (Pcb::Io, b"CHKP") if message_driven => {
                 let _ = self.commit().await?;
@@ -62,7 +63,9 @@ impl Ims {
         code: &[u8],
         io_area: &[u8],
     ) -> Result<Status, Abend> {
+        let destination = self.alternates[index].destination;
         match (code, segment_in(io_area)) {
+            (b"PURG", _) if destination.is_some() && self.bars_purge(destination) => Ok(Status::AZ),
             (b"CHNG", _) => Ok(self.change_destination(index, io_area)),
             (b"PURG", _) if io_area.is_empty() => self.purge(index).map(|()| Status::OK),
             (b"ISRT" | b"PURG", Err(refused)) => Ok(refused),
@@ -77,9 +80,11 @@ impl Ims {
     }
 
     fn get_next(&mut self, io_area: &mut Vec<u8>) -> Status {
+        let spa = self.spa_segment();
         let Some(job) = self.jobs.last_mut() else { return Status::QE };
         let Some((_, input)) = &job.input else { return Status::QE };
-        let Some(segment) = input.segments().nth(job.segments_read) else { return Status::QD };
+        let mut segments = spa.as_deref().into_iter().chain(input.segments());
+        let Some(segment) = segments.nth(job.segments_read) else { return Status::QD };
         job.segments_read += 1;
         io_area.clear();
         io_area.extend(

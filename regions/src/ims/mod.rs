@@ -5,6 +5,7 @@
 //! program that swallows an error can never commit half of its work.
 
 mod abend;
+mod conversation;
 mod input;
 mod message_calls;
 mod output;

@@ -9,7 +9,7 @@ use super::{Abend, Ims, code};
 
 /// The state of an alternate PCB.
 pub(super) struct Alternate {
-    destination: Option<Name>,
+    pub destination: Option<Name>,
     /// The message under way.
     segments: Segments,
 }
@@ -24,9 +24,12 @@ impl Ims {
     /// Appends a segment to the reply, as ISRT on the I/O PCB does.
     pub fn reply(&mut self, segment: &[u8]) -> Result<Status, Abend> {
         self.alive()?;
-        let Some(Job { input: Some(_), reply, .. }) = self.jobs.last() else {
+        let Some(Job { input: Some(_), reply, scratch, .. }) = self.jobs.last() else {
             return Ok(if self.hub.is_some() { Status::QH } else { Status::AD });
         };
+        if scratch.is_passed() {
+            return Ok(Status::XB);
+        }
         let status = self.admit_segment(segment, reply.bytes())?;
         if status == Status::OK {
             self.job().reply.push(segment);
@@ -43,6 +46,9 @@ impl Ims {
         }
         if segments.is_empty() {
             return Ok(Status::QF);
+        }
+        if self.lacks_spa(destination) {
+            return Ok(Status::X2);
         }
         let mut message = Segments::default();
         for segment in segments {
@@ -73,6 +79,11 @@ impl Ims {
     /// ISRT on an alternate PCB.
     pub(super) fn insert(&mut self, index: usize, segment: &[u8]) -> Result<Status, Abend> {
         let Some(destination) = self.alternates[index].destination else { return Ok(Status::A3) };
+        if let Some(status) =
+            self.divert_spa(destination, self.psb.alternates[index].express, segment)
+        {
+            return Ok(status);
+        }
         let status = match self.check_destination(destination, self.psb.alternates[index].response)
         {
             Status::OK => self.admit_segment(segment, self.alternates[index].segments.bytes())?,
@@ -141,7 +152,7 @@ impl Ims {
         }
     }
 
-    fn job(&mut self) -> &mut Job {
+    pub(super) fn job(&mut self) -> &mut Job {
         if self.jobs.is_empty() {
             self.jobs.push(Job::default());
         }
@@ -157,10 +168,9 @@ impl Ims {
         match &self.hub {
             None => Status::AD,
             Some(hub) if hub.queues.contains_key(&name) && is_response => Status::AA,
-            Some(hub) if hub.queues.contains_key(&name) || hub.lterms.get(name).is_some() => {
-                Status::OK
-            }
+            Some(hub) if hub.queues.contains_key(&name) => Status::OK,
             Some(_) if is_response && name == self.origin().lterm => Status::OK,
+            Some(hub) if hub.reaches_lterm(name, self.origin()) => Status::OK,
             Some(_) => Status::A1,
         }
     }

@@ -115,13 +115,14 @@ impl ToMessage for () {
 /// They are the lines of a text, or the pieces of one JSON value.
 pub(super) fn decode<'a, M: FromMessage>(
     mut segments: impl Iterator<Item = &'a [u8]>,
+    may_have_code: bool,
 ) -> Result<M, String> {
     if M::FORM == Form::Nothing {
         return M::read_message("", true);
     }
     let first = segments.next().unwrap_or_default().trim_ascii_start();
     let mut parts = first.splitn(2, u8::is_ascii_whitespace);
-    let has_code = parts.next().and_then(Name::from_bytes).is_some();
+    let has_code = may_have_code && parts.next().and_then(Name::from_bytes).is_some();
     let mut bytes = Cow::Borrowed(if has_code { parts.next().unwrap_or_default() } else { first });
     for segment in segments {
         if M::FORM == Form::Text {

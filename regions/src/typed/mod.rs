@@ -1,6 +1,7 @@
 //! The simple layer of the application API: typed segments and messages, over ordinary IMS calls.
 
 mod binding;
+mod conversation;
 #[allow(missing_docs, reason = "the derives need items that are no part of the API")]
 mod conversion;
 mod error;

@@ -118,15 +118,22 @@ impl<P: Program> ImsProgram for Host<P> {
 
 async fn drain<P: Program>(program: &mut P, unit: &mut Unit<'_>) -> Result<(), Abend> {
     while let Some(input) = unit.advance().await? {
-        let outcome = match message::decode(input.segments()) {
+        let converses = input.is_conversational();
+        let outcome = match message::decode(input.segments(), !converses) {
             Ok(input) => program.handle(unit, input).await,
             Err(problem) => Err(reject(format_args!("the message cannot be read: {problem}"))),
         };
+        if outcome.is_ok() && converses {
+            // This ends the conversation, and is refused if the handler has kept it or passed it on.
+            let _ = unit.ims().keep_spa(None, &[]);
+        }
         match outcome {
             Ok(output) if P::Input::FORM == Form::Json && P::Output::FORM == Form::Text => {
                 let mut text = String::new();
                 output.write_message(&mut text).map_err(Abend::new)?;
-                unit.reply(&serde_json::Value::String(text))?;
+                if !(converses && text.is_empty()) {
+                    unit.reply(&serde_json::Value::String(text))?;
+                }
             }
             Ok(output) => unit.reply(&output)?,
             Err(error) => back_out(unit, error)?,

@@ -198,7 +198,12 @@ impl<'a> Unit<'a> {
         Ok(())
     }
 
-    fn output<M: ToMessage + ?Sized>(&mut self, to: Name, code: bool, message: &M) -> Result<()> {
+    pub(super) fn output<M: ToMessage + ?Sized>(
+        &mut self,
+        to: Name,
+        code: bool,
+        message: &M,
+    ) -> Result<()> {
         let text = &mut self.state.text;
         text.clear();
         if code {

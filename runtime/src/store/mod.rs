@@ -183,6 +183,24 @@ impl Store {
         self.0.tables.write().queues.entry(id).or_default().clone()
     }
 
+    /// How many messages a queue holds. It makes nothing for a queue that is unknown.
+    pub fn queue_depth(&self, id: QueueId) -> u64 {
+        self.0.tables.read().queues.get(&id).map_or(0, |queue| queue.depth())
+    }
+
+    /// Frees the memory of a queue, if it is empty and nobody has it.
+    pub fn forget_queue_if_unused(&self, id: QueueId) {
+        let queues = &mut self.0.tables.write().queues;
+        if queues.get(&id).is_some_and(StoredQueue::is_unused) {
+            queues.remove(&id);
+        }
+    }
+
+    /// The same for every queue of one kind.
+    pub fn forget_unused_queues(&self, kind: u8) {
+        self.0.tables.write().queues.retain(|id, queue| id.kind != kind || !queue.is_unused());
+    }
+
     /// The owners of the queues of one kind that hold messages, with their depths.
     pub fn filled_queues(&self, kind: u8) -> Vec<(downey_config::Name, u64)> {
         let tables = self.0.tables.read();

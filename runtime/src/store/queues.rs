@@ -3,6 +3,7 @@
 //! A message's key ends in the position of the commit that queued it. So key order is commit
 //! order, senders never contend, and a reader that has passed a key will find nothing new before it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use downey_config::Name;
@@ -79,6 +80,10 @@ impl StoredQueue {
                 _ => grown.await,
             }
         }
+    }
+
+    pub(super) fn is_unused(self: &Arc<Self>) -> bool {
+        self.depth() == 0 && Arc::strong_count(self) == 1
     }
 
     pub(super) fn set_depth(&self, depth: u64) {

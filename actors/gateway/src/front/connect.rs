@@ -2,8 +2,9 @@
 //!
 //! Invariant: that socket is replaced unnoticed only while it holds nothing of the client's. Input
 //! that begins an exchange is held and repeated under its key. All that follows on the same socket
-//! (a confirmation, a conversation, resumed output) passes through, and *binds* the client to it.
-//! If a socket is lost while it binds, the client is told so and disconnected.
+//! (a confirmation, resumed output) passes through, and *binds* the client to it. If a socket is
+//! lost while it binds, the client is told so and disconnected. A conversation does not bind: it is
+//! stored under the client's id, which every socket for that client gives.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -115,13 +116,25 @@ struct Session {
     flags: Flags,
     /// A request has passed through, and the system has said nothing since.
     unanswered: bool,
+    /// Stands in for a blank client id.
+    made_up_id: Name,
     alarm: Alarm,
+}
+
+fn made_up_id(front: &Front) -> Name {
+    let (mut id, mut random) = ([b'G'; 8], front.finder.env().random());
+    for character in &mut id[1..] {
+        *character = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"[(random % 36) as usize];
+        random /= 36;
+    }
+    Name::from_bytes(&id)
 }
 
 pub(super) async fn serve(front: Arc<Front>, stream: Stream) {
     let mut session = Session {
         client: Socket::new(front.clone(), stream),
         belief: front.finder.belief(),
+        made_up_id: made_up_id(&front),
         front,
         link: None,
         latest: Header::default(),
@@ -165,7 +178,7 @@ impl Session {
     }
 
     fn is_bound(&self) -> bool {
-        self.unanswered || self.flags.ack_required || self.flags.in_conversation
+        self.unanswered || self.flags.ack_required
     }
 
     fn lose_link(&mut self) -> bool {
@@ -188,11 +201,18 @@ impl Session {
         (self.flags, self.unanswered) = (response.flags, false);
         match response.status {
             Some(status) => !status.closes(self.latest.socket_type),
-            None => self.latest.socket_type == SocketType::Persistent || self.is_bound(),
+            None => {
+                self.latest.socket_type == SocketType::Persistent
+                    || self.is_bound()
+                    || self.flags.in_conversation
+            }
         }
     }
 
     async fn forward(&mut self, mut request: Request) -> bool {
+        if request.header.client_id.is_blank() {
+            request.header.client_id = self.made_up_id;
+        }
         let (front, header) = (self.front.clone(), request.header);
         self.latest = header;
         let is_ours = |name: downey_config::Name| *name.padded() == header.datastore.padded();

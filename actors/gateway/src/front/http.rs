@@ -3,9 +3,7 @@
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, web};
 use downey_actors::terminal::http::{body, problem};
-use downey_wire::http::{
-    IDEMPOTENCY_KEY, RawResponse, STATUS_PATH, TRANSACTIONS_PATH, TransactionRequest,
-};
+use downey_wire::http::{IDEMPOTENCY_KEY, RawResponse, STATUS_PATH, TRANSACTIONS_PATH};
 use serde_json::json;
 
 use super::Front;
@@ -77,8 +75,11 @@ fn is_transaction(request: &HttpRequest, body: &[u8]) -> bool {
     let holds_command = || {
         let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         json.iter().any(|byte| b"/\\".contains(byte))
-            && serde_json::from_slice::<TransactionRequest>(json)
-                .is_ok_and(|request| is_command(request.text.as_bytes()))
+            && serde_json::from_slice::<serde_json::Value>(json).is_ok_and(|body| {
+                let first = body["text"].as_str().or(body["segments"][0].as_str());
+                body["encoding"] != "base64"
+                    && first.is_some_and(|text| is_command(text.as_bytes()))
+            })
     };
     request.method() == Method::POST
         && match request.path().strip_prefix(TRANSACTIONS_PATH) {

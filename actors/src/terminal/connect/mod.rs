@@ -1,144 +1,198 @@
-//! IMS Connect terminals: send-and-receive in commit mode 1, with no confirmation.
+//! IMS Connect terminals.
+//!
+//! Each flow is one function, which reads its own ACKs and returns when the client may enter new
+//! input. Whatever a flow has in hand (an offered reply, a lease, an id) is undone by dropping it,
+//! so a client may vanish at any `await`.
 
+mod clients;
+mod held;
+mod send_first;
 mod socket;
+mod voice;
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
-use downey_config::Name;
+use clients::{Claim, Clients, Line, Signal};
+use downey_config::{Name, ResponseMode};
 use downey_runtime::env::{Listener, Stream};
 use downey_runtime::supervision::{Child, Place};
 use downey_wire::connect::{
-    self, Header, MessageType, Reply, SocketType, Status, SyncLevel, TimerUse, Wait,
+    self, CommitMode, Flags, Header, MessageType, SocketType, Status, SyncLevel, TimerUse,
 };
 pub use socket::{Alarm, Request, Socket};
+use voice::{Closed, Flow, Voice};
 
+use crate::Hub;
+use crate::desk::Order;
 use crate::input::Entry;
-use crate::message::{Answer, Origin, Segments, clock_time};
-use crate::{Hub, Refusal};
+use crate::message::{Origin, Terms};
+use crate::session::{Session, made_up_name};
 
 /// The recipe for the listener.
 pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
-    let (hub, listener) = (hub.clone(), listener.clone());
+    let (hub, listener, clients) = (hub.clone(), listener.clone(), Arc::<Clients>::default());
     Child::task("connect", Place::Shared, move || {
-        let (hub, listener) = (hub.clone(), listener.clone());
+        let (hub, listener, clients) = (hub.clone(), listener.clone(), clients.clone());
         async move {
-            super::accept(&hub, &*listener, "connect", |stream, _| serve(hub.clone(), stream)).await
+            let terminal = |stream, _| serve(hub.clone(), clients.clone(), stream);
+            super::accept(&hub, &*listener, "connect", terminal).await
         }
     })
 }
 
-/// What a request is answered with.
-enum Response {
-    Data(Segments),
-    /// The system's own words.
-    Text(String),
-    Status(Status),
+/// A socket that has its client id.
+struct Terminal<'a> {
+    hub: &'a Hub,
+    session: &'a Session,
+    voice: &'a mut Voice,
 }
 
-struct Terminal {
-    hub: Arc<Hub>,
-    socket: Socket,
-    /// Stands in for a client id that is blank.
-    generated_id: Name,
-}
-
-async fn serve(hub: Arc<Hub>, stream: Stream) {
-    let generated_id = Name::new(&format!("HWS{:05X}", hub.env().random() & 0xF_FFFF));
-    let mut terminal = Terminal { socket: Socket::new(hub.clone(), stream), hub, generated_id };
-    while let Some(Request { header, key, segments }) = terminal.socket.next_request().await {
-        let response = terminal.respond(&header, key, segments).await;
-        let closes = match &response {
-            Response::Status(status) => status.closes(header.socket_type),
-            _ => header.socket_type == SocketType::Transaction,
+async fn serve(hub: Arc<Hub>, clients: Arc<Clients>, stream: Stream) {
+    let line = Line::open().await;
+    let mut voice = Voice::new(&hub, stream, &line);
+    {
+        let mut served = pin!(attend(&hub, &clients, &line, &mut voice));
+        let unless_closed = |context: &mut std::task::Context| match line.is_raised(Signal::Close) {
+            true => Poll::Ready(Err(Closed)),
+            false => served.as_mut().poll(context),
         };
-        terminal.encode(&header, response);
-        if closes {
-            Box::pin(terminal.socket.close::<()>()).await;
+        let _ = std::future::poll_fn(unless_closed).await;
+    }
+    Box::pin(voice.socket.close::<()>()).await;
+}
+
+/// Serves a socket until it is to be closed. Its id is free before its last words are sent.
+async fn attend(hub: &Hub, clients: &Arc<Clients>, line: &Arc<Line>, voice: &mut Voice) -> Flow {
+    let mut request = voice.next_request().await?;
+    let header = request.header;
+    if header.message_type == MessageType::CancelTimer {
+        clients.cancel_wait(name_of(hub, header.client_id));
+        return voice.report(Status::TIMER_CANCELLED).await;
+    }
+    let Some((claim, is_generated)) = Box::pin(identify(hub, clients, line, &header)).await else {
+        return voice.report(Status::DUPLICATE_CLIENT_ID).await;
+    };
+    let Ok(mut session) = hub.log_on(claim.id, Name::from_bytes(header.user.as_bytes())) else {
+        return voice.report(Status::BAD_CREDENTIALS).await;
+    };
+    // A socket takes one input at a time anyway.
+    session.response = ResponseMode::Never;
+    voice.tpipe = session.lterm.clone();
+    voice.client_id =
+        if is_generated { connect::Name::from_bytes(claim.id.padded()) } else { header.client_id };
+    let mut terminal = Terminal { hub, session: &session, voice };
+    loop {
+        let flowed = terminal.take(request, clients).await;
+        let voice = &mut *terminal.voice;
+        let is_over = voice.latest.socket_type == SocketType::Transaction && !voice.in_conversation;
+        if flowed.is_err() || is_over {
+            break;
         }
-        if closes || terminal.socket.flush().await.is_err() {
-            return;
+        let Ok(next) = voice.next_request().await else { break };
+        request = next;
+    }
+    // When it is the system that goes, the conversation stays for its successor.
+    if hub.presence.takes_input() && hub.is_conversing(&session).await == Ok(true) {
+        let _ = Box::pin(hub.order(claim.id, Order::Exit(None))).await;
+    }
+    if is_generated {
+        (session.lterm, voice.tpipe) = (None, None);
+        hub.lterms.forget(claim.id);
+    }
+    Err(Closed)
+}
+
+/// The protocol allows any bytes in an id. One that is no valid name stands for one that is.
+fn name_of(hub: &Hub, id: connect::Name) -> Name {
+    let made_up = || made_up_name("#", hub.tag(Some(id.as_bytes())));
+    Name::from_bytes(id.as_bytes()).unwrap_or_else(made_up)
+}
+
+/// Claims the id that a socket's first request asks for, and says whether it had to be generated.
+async fn identify(
+    hub: &Hub,
+    clients: &Arc<Clients>,
+    line: &Arc<Line>,
+    header: &Header,
+) -> Option<(Claim, bool)> {
+    if !header.client_id.is_blank() {
+        let signal =
+            if header.options.cancel_duplicate { Signal::Close } else { Signal::WatchPeer };
+        let claim = clients.claim(name_of(hub, header.client_id), line, signal).await;
+        if claim.is_some() || !header.options.generate_client_id {
+            return claim.map(|claim| (claim, false));
         }
     }
+    let ids = std::iter::repeat_with(|| made_up_name("HWS", hub.tag(None)));
+    let mut unused = ids.filter(|id| hub.lterms.get(*id).is_none());
+    unused.find_map(|id| clients.try_claim(id, line).ok()).map(|claim| (claim, true))
 }
 
-impl Terminal {
-    async fn respond(
-        &mut self,
-        header: &Header,
-        key: Option<Box<[u8]>>,
-        segments: Segments,
-    ) -> Response {
+impl Terminal<'_> {
+    async fn take(&mut self, request: Request, clients: &Clients) -> Flow {
+        let Request { header, key, segments } = request;
         match header.message_type {
-            MessageType::SendReceive if header.sync_level == SyncLevel::None => {}
-            MessageType::Ack | MessageType::Nak | MessageType::Deallocate => {
-                return Response::Status(Status::OUT_OF_SEQUENCE);
+            MessageType::Ack | MessageType::Nak => {
+                return self.voice.report(Status::OUT_OF_SEQUENCE).await;
             }
-            _ => return Response::Status(Status::BAD_CONTENTS),
+            MessageType::CancelTimer => {
+                clients.cancel_wait(name_of(self.hub, header.client_id));
+                return self.voice.report(Status::TIMER_CANCELLED).await;
+            }
+            MessageType::Deallocate => return Box::pin(self.deallocate()).await,
+            _ => {}
         }
         if segments.iter().next().is_some_and(|first| first.trim_ascii_end() == b"PING IMS_CONNECT")
         {
-            return Response::Text("HWSC0030I *PING RESPONSE*".into());
+            let was_conversing = std::mem::take(&mut self.voice.in_conversation);
+            self.voice.say("HWSC0030I *PING RESPONSE*", Flags::NONE).await?;
+            return if was_conversing { Err(Closed) } else { Ok(()) };
         }
         if header.datastore.padded() != *self.hub.settings.system.id.padded() {
-            return Response::Status(Status::UNKNOWN_DATASTORE);
+            return match header.message_type {
+                MessageType::SendOnly => Err(Closed),
+                _ => self.voice.report(Status::UNKNOWN_DATASTORE).await,
+            };
         }
         let name = |name: connect::Name| Name::from_bytes(name.as_bytes());
-        let lterm =
-            name(header.lterm).or_else(|| name(header.client_id)).unwrap_or(self.generated_id);
+        let lterm = name(header.lterm).unwrap_or(self.session.name);
         let entry = Entry { segments, origin: Origin { lterm, user: name(header.user) }, key };
-        let limit = match header.timer.wait(TimerUse::Input) {
-            Wait::For(limit) => Some(limit),
-            Wait::Forever => None,
-            Wait::ServerDefault | Wait::NoReply => Some(self.hub.settings.limits.reply_timeout),
-        };
-        match self.socket.alarm.within(limit, self.hub.enter(entry)).await {
-            Some(Ok(Answer::Reply(segments) | Answer::Rejected(segments))) => {
-                Response::Data(segments)
+        let limit = self.voice.limit(TimerUse::Input);
+        let expires = limit.filter(|_| header.options.expire_input);
+        let deadline = expires.map(|limit| self.hub.env().now().plus(limit));
+        let terms = Terms { deadline, ..Terms::default() };
+        match (header.message_type, header.commit_mode, header.sync_level) {
+            (MessageType::SendReceive, CommitMode::SendThenCommit, SyncLevel::None) => {
+                let entered = self.hub.enter_in(self.session, entry, terms);
+                let outcome = self.voice.wait(limit, false, entered).await?;
+                self.note_conversation().await;
+                self.voice.conclude(outcome).await
             }
-            Some(Ok(Answer::Abended(text) | Answer::Discarded(text))) => Response::Text(text),
-            Some(Ok(Answer::NoReply)) => {
-                self.stamped("DFS2082", "RESPONSE MODE TRANSACTION TERMINATED WITHOUT REPLY")
+            (MessageType::SendReceive, CommitMode::SendThenCommit, SyncLevel::Confirm) => {
+                Box::pin(self.send_then_commit(entry, terms)).await
             }
-            Some(Err(refusal)) => self.refuse(&refusal),
-            None => Response::Status(Status::timeout(header.timer, header.socket_type)),
+            (MessageType::SendReceive, ..) => Box::pin(self.commit_then_send(entry, terms)).await,
+            (MessageType::Resume(mode), ..) => Box::pin(self.resume(mode)).await,
+            _ => Box::pin(self.send_only(entry, terms)).await,
         }
     }
 
-    fn refuse(&self, refusal: &Refusal) -> Response {
-        let text = match refusal {
-            Refusal::NotActive if self.hub.presence.shutdown().is_some() => {
-                return Response::Status(Status::SHUTTING_DOWN);
-            }
-            Refusal::NotActive | Refusal::ActiveElsewhere { .. } => {
-                return Response::Status(Status::DATASTORE_STOPPED);
-            }
-            Refusal::Interrupted => return Response::Status(Status::INTERRUPTED),
-            Refusal::Unknown(name) => {
-                format!("DESTINATION CAN NOT BE FOUND OR CREATED, DEST={name}")
-            }
-            Refusal::Stopped(_) => "TRAN/LTERM STOPPED".into(),
-            other => other.to_string(),
-        };
-        self.stamped(refusal.code(), &text)
+    async fn note_conversation(&mut self) {
+        self.voice.in_conversation = self.hub.is_conversing(self.session).await == Ok(true);
     }
 
-    fn stamped(&self, code: &str, text: &str) -> Response {
-        Response::Text(format!("{code} {} {text}", clock_time(self.hub.env().now())))
-    }
-
-    fn encode(&mut self, header: &Header, response: Response) {
-        let generated = connect::Name::from_bytes(self.generated_id.padded());
-        let client_id = if header.client_id.is_blank() { generated } else { header.client_id };
-        let reply = Reply {
-            mod_name: header.options.return_mod_name.then_some(connect::Name::BLANK),
-            client_id: header.options.return_client_id.then_some(client_id),
-            ..Reply::default()
-        };
-        let output = &mut self.socket.output;
-        match response {
-            Response::Data(segments) => reply.encode(header.dialect, segments.iter(), output),
-            Response::Text(text) => reply.encode(header.dialect.for_system_text(), [text], output),
-            Response::Status(status) => status.encode(header.dialect, output),
+    async fn deallocate(&mut self) -> Flow {
+        if !self.hub.presence.takes_input() {
+            return self.voice.refuse(&self.hub.presence.not_active()).await;
+        }
+        let ended = self.hub.order(self.session.name, Order::Exit(None)).await;
+        self.voice.in_conversation = false;
+        match self.hub.once_safe(ended.map_err(Into::into)).await {
+            Ok(Ok(_)) => self.voice.report(Status::COMMITTED).await,
+            Ok(Err(_)) => self.voice.report(Status::OUT_OF_SEQUENCE).await,
+            Err(refusal) => self.voice.refuse(&refusal).await,
         }
     }
 }

@@ -11,6 +11,7 @@ use downey_wire::connect::{self, Dialect, Header, Status};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, Sleep};
 
+use super::voice::Closed;
 use crate::input::Permit;
 use crate::message::Segments;
 use crate::terminal::Host;
@@ -127,6 +128,34 @@ impl Socket {
                 _ => return None,
             }
         }
+    }
+
+    /// Runs `future` for up to `limit`. While it `watches`, it also ends if the client has closed.
+    pub(super) async fn while_open<T>(
+        &mut self,
+        limit: Option<Duration>,
+        watches: impl Fn() -> bool,
+        future: impl Future<Output = T>,
+    ) -> Option<Result<T, Closed>> {
+        let (mut future, input, stream) = (pin!(future), &mut self.input, &mut self.stream);
+        let watched = std::future::poll_fn(|context| {
+            if let Poll::Ready(value) = future.as_mut().poll(context) {
+                return Poll::Ready(Ok(value));
+            }
+            // Requests that were sent ahead are kept, as far as the free buffer holds them.
+            while watches() && (input.len() < input.capacity() || input.len() < FREE_BUFFER_BYTES) {
+                if input.len() == input.capacity() {
+                    input.reserve_exact(FREE_BUFFER_BYTES - input.len());
+                }
+                match pin!(stream.read_buf(input)).poll(context) {
+                    Poll::Ready(Ok(1..)) => {}
+                    Poll::Ready(_) => return Poll::Ready(Err(Closed)),
+                    Poll::Pending => break,
+                }
+            }
+            Poll::Pending
+        });
+        self.alarm.within(limit, watched).await
     }
 
     /// Doubles the buffer, so that memory follows the bytes that came and not the length claimed.

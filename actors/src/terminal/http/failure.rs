@@ -30,12 +30,18 @@ impl Failure {
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
-            Refusal::Unknown(_) => StatusCode::NOT_FOUND,
-            Refusal::Stopped(_) => StatusCode::CONFLICT,
-            Refusal::MultiSegment(_) | Refusal::Invalid(_) => StatusCode::BAD_REQUEST,
-            Refusal::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
+            Refusal::Unknown(_) | Refusal::NoConversation => StatusCode::NOT_FOUND,
+            Refusal::Stopped(_) | Refusal::LtermStopped(_) | Refusal::AwaitsReply(_) => {
+                StatusCode::CONFLICT
+            }
+            Refusal::LogonRefused(_) => StatusCode::FORBIDDEN,
+            Refusal::MultiSegment(_) | Refusal::Invalid(_) | Refusal::WrongMode(_) => {
+                StatusCode::BAD_REQUEST
+            }
+            Refusal::KeyReused | Refusal::BadMessage(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Refusal::Store(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Refusal::QueueFull(_)
+            | Refusal::TooMany(_)
             | Refusal::Overloaded
             | Refusal::NotActive
             | Refusal::ActiveElsewhere { .. }

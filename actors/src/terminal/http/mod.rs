@@ -5,6 +5,7 @@ mod failure;
 mod impatient;
 mod request;
 mod routes;
+mod transactions;
 
 use std::rc::Rc;
 use std::sync::Arc;

@@ -1,39 +1,43 @@
 //! The routes, which `docs/http.md` describes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::http::{Method, StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, Route as WebRoute, web};
 use downey_config::Name;
-use downey_wire::http::{
-    COMMANDS_PATH, CommandRequest, Role, STATUS_PATH, TRANSACTIONS_PATH, TransactionRequest,
-};
+use downey_wire::http::{COMMANDS_PATH, CommandRequest, Role, STATUS_PATH, TRANSACTIONS_PATH};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::failure::Failure;
 use super::request;
-use crate::input::Entry;
+use super::transactions::{self, Encoding};
 use crate::lterm::Lterm;
-use crate::message::{Answer, MAX_SEGMENT_BYTES, Origin, Route, Segments, excerpt, text_of};
+use crate::message::excerpt;
 use crate::{Hub, Refusal, metrics};
 
-type Shared = web::Data<Hub>;
-type Response = Result<HttpResponse, Failure>;
+pub(super) type Shared = web::Data<Hub>;
+pub(super) type Response = Result<HttpResponse, Failure>;
 
-const HTTP_ORIGIN: Origin = Origin { lterm: Name::new("HTTP"), user: None };
+const OPENAPI: &str = include_str!("openapi.json");
 
-pub(super) fn configure(config: &mut web::ServiceConfig) {
-    let routes = [
-        (TRANSACTIONS_PATH, Method::POST, WebRoute::new().to(text_transaction)),
+fn table() -> Vec<(&'static str, Method, WebRoute)> {
+    vec![
+        (TRANSACTIONS_PATH, Method::POST, WebRoute::new().to(transactions::text)),
         (STATUS_PATH, Method::GET, WebRoute::new().to(status)),
         (COMMANDS_PATH, Method::POST, WebRoute::new().to(command)),
-        ("/v1/transactions/{code}", Method::POST, WebRoute::new().to(json_transaction)),
+        ("/v1/transactions/{code}", Method::POST, WebRoute::new().to(transactions::json)),
+        ("/v1/replies/{id}", Method::GET, WebRoute::new().to(transactions::reply)),
         ("/v1/lterms/{name}/output", Method::GET, WebRoute::new().to(next_output)),
         ("/v1/lterms/{name}/output/{id}", Method::DELETE, WebRoute::new().to(acknowledge_output)),
+        ("/v1/openapi.json", Method::GET, WebRoute::new().to(openapi)),
         ("/metrics", Method::GET, WebRoute::new().to(prometheus)),
-    ];
-    for (path, method, route) in routes {
+    ]
+}
+
+pub(super) fn configure(config: &mut web::ServiceConfig) {
+    for (path, method, route) in table() {
         let allowed = method.clone();
         let other_method = web::to(move || std::future::ready(wrong_method(&allowed)));
         config
@@ -61,6 +65,10 @@ async fn status(hub: Shared) -> HttpResponse {
     HttpResponse::Ok().json(hub.presence.status())
 }
 
+async fn openapi() -> HttpResponse {
+    HttpResponse::Ok().content_type("application/json").body(OPENAPI)
+}
+
 async fn prometheus(hub: Shared) -> HttpResponse {
     HttpResponse::Ok().content_type("text/plain; version=0.0.4").body(metrics::render(&hub))
 }
@@ -71,94 +79,7 @@ async fn command(hub: Shared, request: HttpRequest, payload: web::Payload) -> Re
     Ok(HttpResponse::Ok().json(hub.command(command).await?))
 }
 
-async fn text_transaction(hub: Shared, request: HttpRequest, payload: web::Payload) -> Response {
-    let body = request::text(&hub, &request, payload).await?;
-    let TransactionRequest { text, wait } = request::object(&body, r#"{"text":"BALANCE 7"}"#)?;
-    if text.trim().is_empty() {
-        return Err(Failure::bad_request("the text is empty. Start it with a transaction code."));
-    }
-    if text.len() > MAX_SEGMENT_BYTES {
-        let detail =
-            format!("the text is over the {MAX_SEGMENT_BYTES} bytes that a segment holds.");
-        return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", detail));
-    }
-    enter(&hub, &request, [text].into_iter().collect(), wait, |answer| {
-        let rejected = matches!(answer, Answer::Rejected(_));
-        let mut reply = json!({ "segments": answer.into_segments().to_text() });
-        if rejected {
-            reply["rejected"] = true.into();
-        }
-        Ok(HttpResponse::Ok().json(reply))
-    })
-    .await
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct JsonOptions {
-    wait: Option<bool>,
-}
-
-async fn json_transaction(hub: Shared, request: HttpRequest, payload: web::Payload) -> Response {
-    let JsonOptions { wait } = request::query(&request)?;
-    let body = request::text(&hub, &request, payload).await?;
-    let code =
-        name_in_path(&request, "code", |code| hub.queues.contains_key(&code).then_some(code))?;
-    let Some(check) = hub.json_checks.get(&code) else {
-        let detail = format!("{code} takes text, not JSON. POST {TRANSACTIONS_PATH} enters it.");
-        return Err(Failure::bad_request(detail));
-    };
-    let body = if body.trim().is_empty() { "{}" } else { &body };
-    serde_json::from_str::<serde::de::IgnoredAny>(body)
-        .map_err(|error| Failure::bad_request(format!("the body is not JSON: {error}.")))?;
-    check(body).map_err(|cause| {
-        Failure::new(StatusCode::UNPROCESSABLE_ENTITY, "BAD_MESSAGE", request::shortened(&cause))
-    })?;
-    let segments = [format!("{code} {body}")].into_iter().collect();
-    enter(&hub, &request, segments, wait.unwrap_or(true), |answer| match answer {
-        Answer::Reply(json) => {
-            Ok(HttpResponse::Ok().content_type("application/json").body(json.joined()))
-        }
-        Answer::Rejected(reason) => Err(Failure::new(
-            StatusCode::UNPROCESSABLE_ENTITY,
-            "REJECTED",
-            text_of(&reason.joined()),
-        )),
-        _ => Ok(HttpResponse::NoContent().finish()),
-    })
-    .await
-}
-
-/// Enters input, and has `respond` render whatever a program says to it.
-async fn enter(
-    hub: &Hub,
-    request: &HttpRequest,
-    segments: Segments,
-    wait: bool,
-    respond: impl FnOnce(Answer) -> Response,
-) -> Response {
-    let entry = Entry { segments, origin: HTTP_ORIGIN, key: request::idempotency_key(request)? };
-    if !wait {
-        hub.enter_for_later(entry, Route::Nowhere).await?;
-        return Ok(HttpResponse::Accepted().json(json!({ "queued": true })));
-    }
-    let Ok(answer) =
-        tokio::time::timeout(hub.settings.limits.reply_timeout, hub.enter(entry)).await
-    else {
-        let detail = "no answer came within limits.reply_timeout, and the input may still run. \
-                      Repeating it is safe under the same idempotency key.";
-        return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, "NO_ANSWER_YET", detail));
-    };
-    match answer? {
-        Answer::Abended(text) => {
-            Err(Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "DFS555", text))
-        }
-        Answer::Discarded(text) => Err(Failure::new(StatusCode::GONE, "DISCARDED", text)),
-        answer => respond(answer),
-    }
-}
-
-fn name_in_path<T>(
+pub(super) fn name_in_path<T>(
     request: &HttpRequest,
     part: &str,
     find: impl FnOnce(Name) -> Option<T>,
@@ -170,28 +91,40 @@ fn name_in_path<T>(
         .ok_or_else(|| Refusal::Unknown(excerpt(text.as_bytes(), 32)))
 }
 
-fn lterm<'h>(hub: &'h Hub, request: &HttpRequest) -> Result<&'h Lterm, Refusal> {
+fn lterm(hub: &Hub, request: &HttpRequest) -> Result<Arc<Lterm>, Refusal> {
     if hub.presence.role() != Role::Active {
         return Err(hub.presence.not_active());
     }
-    name_in_path(request, "name", |name| hub.lterms.get(name).map(|lterm| &**lterm))
+    name_in_path(request, "name", |name| hub.lterms.get(name))
 }
 
+/// The query of a route that fetches something.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct OutputOptions {
+struct FetchOptions {
     wait_ms: Option<u64>,
+    #[serde(default)]
+    encoding: Encoding,
+}
+
+pub(super) fn fetch_options(
+    hub: &Hub,
+    request: &HttpRequest,
+) -> Result<(Duration, Encoding), Failure> {
+    let FetchOptions { wait_ms, encoding } = request::query(request)?;
+    Ok((
+        Duration::from_millis(wait_ms.unwrap_or(0)).min(hub.settings.limits.reply_timeout),
+        encoding,
+    ))
 }
 
 async fn next_output(hub: Shared, request: HttpRequest) -> Response {
-    let OutputOptions { wait_ms } = request::query(&request)?;
-    let patience =
-        Duration::from_millis(wait_ms.unwrap_or(0)).min(hub.settings.limits.reply_timeout);
+    let (patience, encoding) = fetch_options(&hub, &request)?;
     Ok(match lterm(&hub, &request)?.next(&hub, patience).await? {
         Some((id, message)) => HttpResponse::Ok().json(json!({
             "id": id.to_string(),
             "from": message.origin.lterm,
-            "segments": message.segments.to_text(),
+            "segments": encoding.write(&message.segments),
         })),
         None => HttpResponse::NoContent().finish(),
     })
@@ -202,4 +135,41 @@ async fn acknowledge_output(hub: Shared, request: HttpRequest) -> Response {
     let id = id.map_err(|_| Failure::bad_request("the id is not one that came with output."))?;
     lterm(&hub, &request)?.acknowledge(&hub, id).await?;
     Ok(HttpResponse::NoContent().finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::*;
+
+    #[test]
+    fn the_description_has_exactly_the_routes() {
+        let description: Value = serde_json::from_str(OPENAPI).unwrap();
+        let mut described = BTreeSet::new();
+        for (path, methods) in description["paths"].as_object().unwrap() {
+            described.extend(methods.as_object().unwrap().keys().map(|it| format!("{it} {path}")));
+        }
+        let name = |(path, method, _): (_, Method, _)| {
+            format!("{} {path}", method.as_str().to_lowercase())
+        };
+        assert_eq!(described, table().into_iter().map(name).collect());
+        for reference in OPENAPI.split("\"#").skip(1) {
+            let pointer = reference.split('"').next().unwrap();
+            assert!(description.pointer(pointer).is_some(), "{pointer}");
+        }
+    }
+
+    #[test]
+    fn the_description_has_exactly_the_fields_of_input() {
+        let description: Value = serde_json::from_str(OPENAPI).unwrap();
+        let described = description.pointer("/components/schemas/Input/properties").unwrap();
+        let described: BTreeSet<_> =
+            described.as_object().unwrap().keys().map(String::as_str).collect();
+        let refusal =
+            serde_json::from_str::<transactions::Body>(r#"{"?":0}"#).err().unwrap().to_string();
+        assert_eq!(described, refusal.split('`').skip(3).step_by(2).collect());
+    }
 }

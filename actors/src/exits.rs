@@ -1,0 +1,56 @@
+//! Exits: a site's own code, which the system calls at fixed points.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use downey_config::Name;
+
+use crate::desk::ConversationEnd;
+use crate::input::InputEdit;
+use crate::lterm::DestinationCreation;
+use crate::session::Logon;
+
+/// The exits of an application. Where it has none, the default applies. An exit runs on the thread
+/// of its caller, so it must be quick and must not block.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Exits {
+    pub(crate) input_edits: BTreeMap<Name, Arc<dyn InputEdit>>,
+    pub(crate) destination_creation: Option<Arc<dyn DestinationCreation>>,
+    pub(crate) logon: Option<Arc<dyn Logon>>,
+    pub(crate) conversation_end: Option<Arc<dyn ConversationEnd>>,
+}
+
+impl Exits {
+    /// Adds the exit that `TRANSACT EDIT=(,name)` names.
+    ///
+    /// # Panics
+    /// If `name` is not a valid name.
+    pub fn input_edit(mut self, name: &str, exit: impl InputEdit) -> Self {
+        self.input_edits.insert(Name::new(name), Arc::new(exit));
+        self
+    }
+
+    /// Sets the exit that decides whether output to an unknown name makes an LTERM.
+    pub fn destination_creation(self, exit: impl DestinationCreation) -> Self {
+        Self { destination_creation: Some(Arc::new(exit)), ..self }
+    }
+
+    /// Sets the exit that admits terminals which no source defines.
+    pub fn logon(self, exit: impl Logon) -> Self {
+        Self { logon: Some(Arc::new(exit)), ..self }
+    }
+
+    /// Sets the exit that sees each conversation which its program did not end.
+    pub fn conversation_end(self, exit: impl ConversationEnd) -> Self {
+        Self { conversation_end: Some(Arc::new(exit)), ..self }
+    }
+
+    /// Adds the exits of `other`, which replace those for the same points.
+    pub fn extend(&mut self, other: Self) {
+        self.input_edits.extend(other.input_edits);
+        self.destination_creation = other.destination_creation.or(self.destination_creation.take());
+        self.logon = other.logon.or(self.logon.take());
+        self.conversation_end = other.conversation_end.or(self.conversation_end.take());
+    }
+}

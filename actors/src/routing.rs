@@ -1,0 +1,155 @@
+//! Decides where a terminal's input goes, edits it, and finds what stands in its way.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use downey_config::{Name, Transaction};
+
+use crate::desk::{Desk, Step};
+use crate::exchange::Exchange;
+use crate::input::Entry;
+use crate::lterm::{NO_INPUT, NO_SWITCHES};
+use crate::message::{Message, Route, Segments, Terms, excerpt};
+use crate::session::Session;
+use crate::switches::Stopped;
+use crate::{Hub, Refusal};
+
+const MAX_CAUSE_CHARACTERS: usize = 300;
+
+fn bad_message(cause: String) -> Refusal {
+    Refusal::BadMessage(cause.chars().take(MAX_CAUSE_CHARACTERS).collect())
+}
+
+/// What follows the first word and its blank.
+fn after_code(first: &[u8]) -> &[u8] {
+    first.trim_ascii_start().splitn(2, u8::is_ascii_whitespace).nth(1).unwrap_or_default()
+}
+
+impl Hub {
+    /// Makes a message of `entry`, and says why it cannot be taken if it is new. A repeat under a
+    /// key gets its first answer whatever has changed since, such as the end of its conversation.
+    pub(crate) async fn route(
+        &self,
+        session: &Session,
+        Entry { segments, origin, key }: Entry,
+        route: Route,
+        mut terms: Terms,
+    ) -> Result<(Arc<Exchange>, Option<Refusal>), Refusal> {
+        let desk = match session.is_engaged() {
+            true => Some(Box::pin(self.desk(session.name)).await?),
+            false => None,
+        };
+        let fingerprint = if key.is_some() { segments.fingerprint() } else { 0 };
+        let route = key.map_or(route, Route::Receipt);
+        let mut message =
+            Message { route, ..Message::new(session.name, segments, origin, self.env().now()) };
+        let obstacle = self.direct(session, desk, &mut message, &mut terms).err();
+        message.terms = terms.packed();
+        Ok((Exchange::new(message, fingerprint), obstacle))
+    }
+
+    fn direct(
+        &self,
+        session: &Session,
+        desk: Option<Desk>,
+        message: &mut Message,
+        terms: &mut Terms,
+    ) -> Result<(), Refusal> {
+        if session.lterm.as_ref().is_some_and(|lterm| lterm.stops().contains(NO_INPUT)) {
+            return Err(Refusal::LtermStopped(session.name));
+        }
+        if desk.as_ref().is_some_and(|desk| desk.awaited.is_some()) {
+            return Err(Refusal::AwaitsReply(session.name));
+        }
+        let conversation = desk.and_then(|desk| desk.active);
+        if session.must_converse && conversation.is_none() {
+            return Err(Refusal::NoConversation);
+        }
+        let word = message.segments.first_word();
+        let unknown = || Refusal::Unknown(excerpt(word, 32));
+        let destination = match &conversation {
+            Some(conversation) if self.queues.contains_key(&conversation.spa.code) => {
+                conversation.spa.code
+            }
+            Some(conversation) => return Err(Refusal::Unknown(conversation.spa.code.to_string())),
+            None => Name::from_bytes(word).ok_or_else(unknown)?,
+        };
+        message.destination = destination;
+        let Some(queue) = self.queues.get(&destination) else {
+            if !self.reaches_lterm(destination, message.origin) {
+                return Err(unknown());
+            }
+            if self.lterms.get(destination).is_some_and(|to| to.stops().contains(NO_SWITCHES)) {
+                return Err(Refusal::LtermStopped(destination));
+            }
+            return self.has_room(destination);
+        };
+        let code = &queue.definition;
+        let converses = code.spa_bytes.is_some();
+        if (terms.bars_conversation && (converses || conversation.is_some()))
+            || (terms.bars_response_mode && code.response_mode)
+        {
+            return Err(Refusal::WrongMode(destination));
+        }
+        // A conversational program gets its input without the code, and any other with it.
+        let segments = &mut message.segments;
+        match (converses, &conversation) {
+            (true, None) => *segments = segments.with_first(|first| after_code(first).into()),
+            (false, Some(_)) => {
+                let word = destination.as_str().as_bytes();
+                *segments = segments.with_first(|first| [word, b" ", first].concat());
+            }
+            _ => {}
+        }
+        self.edit(code, segments)?;
+        if converses || conversation.is_some() || session.waits_for(code) {
+            let after = conversation.as_ref().and_then(|conversation| conversation.after);
+            let area = converses.then(|| conversation.map(|it| it.spa.area).unwrap_or_default());
+            let (terminal, number) = (session.name, self.env().random());
+            terms.step = Some(Step { terminal, number, after, area });
+            session.engaged.store(true, Ordering::Relaxed);
+        }
+        if queue.switches.get().contains(Stopped::INPUT) {
+            return Err(Refusal::Stopped(destination));
+        }
+        let held = terms.hold.map(|hold| hold.lterm);
+        let routed = if let Route::Lterm(lterm) = message.route { Some(lterm) } else { None };
+        [Some(destination), held, routed].into_iter().flatten().try_for_each(|it| self.has_room(it))
+    }
+
+    fn has_room(&self, name: Name) -> Result<(), Refusal> {
+        if self.is_full(name) { Err(Refusal::QueueFull(name)) } else { Ok(()) }
+    }
+
+    fn edit(&self, code: &Transaction, segments: &mut Segments) -> Result<(), Refusal> {
+        if code.upper_case {
+            segments.make_upper_case();
+        }
+        if let Some(name) = code.input_edit {
+            let absent = || bad_message(format!("this binary lacks the input edit exit {name}."));
+            let exit = self.exits.input_edits.get(&name).ok_or_else(absent)?;
+            let mut edited = segments.iter().map(Vec::from).collect();
+            exit.edit(code.code, &mut edited).map_err(bad_message)?;
+            *segments = edited.iter().collect();
+            if segments.is_empty() && code.spa_bytes.is_none() {
+                return Err(bad_message(format!("the input edit exit {name} left no input.")));
+            }
+        }
+        if !code.multi_segment && segments.iter().nth(1).is_some() {
+            return Err(Refusal::MultiSegment(code.code));
+        }
+        let Some(check) = self.json_checks.get(&code.code) else { return Ok(()) };
+        let joined;
+        let text = match segments.iter().nth(1) {
+            None => segments.iter().next().unwrap_or_default(),
+            Some(_) => {
+                joined = segments.joined();
+                &joined
+            }
+        };
+        let text = if code.spa_bytes.is_some() { text } else { after_code(text) };
+        let text =
+            str::from_utf8(text).map_err(|_| bad_message("the JSON is not UTF-8.".into()))?;
+        check(text).map_err(bad_message)
+    }
+}
