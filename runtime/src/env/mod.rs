@@ -16,6 +16,8 @@ pub use network::{Duplex, Listener, Network, Stream};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::simulation::Delays;
+
 /// Microseconds since 1970 began, in UTC.
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, bincode::Encode, bincode::Decode,
@@ -42,8 +44,8 @@ struct Surroundings {
     disk: Arc<dyn Disk>,
     network: Arc<dyn Network>,
     random: Mutex<fastrand::Rng>,
-    /// When the simulation began; none in the real world.
-    simulated_since: Option<Instant>,
+    /// When the simulation began, and how its disk takes time; none in the real world.
+    simulation: Option<(Instant, Delays)>,
 }
 
 impl Env {
@@ -60,7 +62,7 @@ impl Env {
     /// The real machine, but for its disk.
     pub fn with_disk(disk: Arc<dyn Disk>) -> Self {
         let (network, random) = (Arc::new(network::Tcp), Mutex::new(fastrand::Rng::new()));
-        Self(Arc::new(Surroundings { disk, network, random, simulated_since: None }))
+        Self(Arc::new(Surroundings { disk, network, random, simulation: None }))
     }
 
     pub(crate) fn simulated(
@@ -68,9 +70,10 @@ impl Env {
         network: Arc<dyn Network>,
         seed: u64,
         since: Instant,
+        delays: Delays,
     ) -> Self {
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
-        Self(Arc::new(Surroundings { disk, network, random, simulated_since: Some(since) }))
+        Self(Arc::new(Surroundings { disk, network, random, simulation: Some((since, delays)) }))
     }
 
     /// The files.
@@ -86,8 +89,8 @@ impl Env {
     /// The time of day. It can step backwards.
     pub fn now(&self) -> Timestamp {
         const SIMULATION_BEGINS: Timestamp = Timestamp(1_800_000_000_000_000);
-        match self.0.simulated_since {
-            Some(since) => SIMULATION_BEGINS.plus(since.elapsed()),
+        match self.0.simulation {
+            Some((since, _)) => SIMULATION_BEGINS.plus(since.elapsed()),
             None => Timestamp(0).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()),
         }
     }
@@ -98,7 +101,7 @@ impl Env {
     }
 
     pub(crate) fn is_simulated(&self) -> bool {
-        self.0.simulated_since.is_some()
+        self.0.simulation.is_some()
     }
 
     /// Runs what `build` returns on a new thread, where it may block. A simulation runs it on its
@@ -144,8 +147,8 @@ impl Env {
 
     /// Where a real disk call would take time, lets a simulation run other tasks.
     pub(crate) async fn disk_latency(&self) {
-        if self.is_simulated() {
-            tokio::time::sleep(Duration::from_millis(self.random() % 4)).await;
+        if let Some((_, delays)) = self.0.simulation {
+            tokio::time::sleep(delays.next(|| self.random() % 4)).await;
         }
     }
 

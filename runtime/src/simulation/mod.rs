@@ -5,6 +5,7 @@ mod disk;
 mod network;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use disk::SimulatedDisk;
 use network::SimulatedNetwork;
@@ -13,22 +14,51 @@ use tokio::time::Instant;
 
 use crate::Env;
 
+/// How long a disk call takes, and bytes on the network.
+#[derive(Clone, Copy)]
+pub(crate) enum Delays {
+    Random,
+    Fixed,
+}
+
+impl Delays {
+    /// One delay. Only a random one calls `draw_ms`.
+    pub(crate) fn next(self, draw_ms: impl FnOnce() -> u64) -> Duration {
+        Duration::from_millis(match self {
+            Self::Random => draw_ms(),
+            Self::Fixed => 1,
+        })
+    }
+}
+
 /// The world of one run.
 pub struct World {
     network: Arc<SimulatedNetwork>,
     random: Mutex<fastrand::Rng>,
     began: Instant,
+    delays: Delays,
 }
 
 impl World {
     /// Runs `story` in a new world, whose clock jumps ahead whenever every task waits.
     pub fn run<T>(seed: u64, story: impl AsyncFnOnce(World) -> T) -> T {
+        Self::run_with(seed, Delays::Random, story)
+    }
+
+    /// Runs `story` in a world where every disk call and every hop takes one millisecond, so that
+    /// the order of events does not depend on who has drawn random numbers.
+    pub fn run_calm<T>(story: impl AsyncFnOnce(World) -> T) -> T {
+        Self::run_with(1, Delays::Fixed, story)
+    }
+
+    fn run_with<T>(seed: u64, delays: Delays, story: impl AsyncFnOnce(World) -> T) -> T {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         let runtime = runtime.enable_time().start_paused(true).build();
         tokio::task::LocalSet::new().block_on(&runtime.expect("it needs no resources"), async {
             let mut random = fastrand::Rng::with_seed(seed);
-            let network = Arc::new(SimulatedNetwork::new(random.u64(..)));
-            story(World { network, random: Mutex::new(random), began: Instant::now() }).await
+            let network = Arc::new(SimulatedNetwork::new(random.u64(..), delays));
+            story(World { network, random: Mutex::new(random), began: Instant::now(), delays })
+                .await
         })
     }
 
@@ -44,6 +74,7 @@ impl World {
 
     /// The surroundings of a process on the machine that has `disk`, until that next loses power.
     pub fn env(&self, disk: &SimulatedDisk) -> Env {
-        Env::simulated(disk.mount(), self.network.clone(), self.random(u64::MAX), self.began)
+        let seed = self.random(u64::MAX);
+        Env::simulated(disk.mount(), self.network.clone(), seed, self.began, self.delays)
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
+use super::Delays;
 use crate::env::{Listener, Network, Stream};
 
 const BUFFER_BYTES: usize = 64 << 10;
@@ -20,6 +20,7 @@ pub(super) struct SimulatedNetwork(Mutex<State>);
 
 struct State {
     random: fastrand::Rng,
+    delays: Delays,
     listeners: BTreeMap<SocketAddr, mpsc::UnboundedSender<Arrival>>,
     last_port: u16,
 }
@@ -27,9 +28,9 @@ struct State {
 struct Bound(SocketAddr, tokio::sync::Mutex<mpsc::UnboundedReceiver<Arrival>>);
 
 impl SimulatedNetwork {
-    pub(super) fn new(seed: u64) -> Self {
+    pub(super) fn new(seed: u64, delays: Delays) -> Self {
         let random = fastrand::Rng::with_seed(seed);
-        Self(Mutex::new(State { random, listeners: BTreeMap::new(), last_port: 30_000 }))
+        Self(Mutex::new(State { random, delays, listeners: BTreeMap::new(), last_port: 30_000 }))
     }
 }
 
@@ -65,8 +66,8 @@ impl Network for SimulatedNetwork {
         listener.send((Box::new(server), peer)).map_err(|_| ErrorKind::ConnectionRefused)?;
         let (from_client, to_client) = tokio::io::split(client_side);
         let (from_server, to_server) = tokio::io::split(server_side);
-        tokio::spawn(carry(from_client, to_server, state.random.fork()));
-        tokio::spawn(carry(from_server, to_client, state.random.fork()));
+        tokio::spawn(carry(from_client, to_server, state.random.fork(), state.delays));
+        tokio::spawn(carry(from_server, to_client, state.random.fork(), state.delays));
         Ok(Box::new(client))
     }
 }
@@ -75,12 +76,14 @@ async fn carry(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     mut random: fastrand::Rng,
+    delays: Delays,
 ) -> io::Result<()> {
     let mut buffer = vec![0; BUFFER_BYTES];
     loop {
-        let most = if random.u8(..8) == 0 { random.usize(1..100) } else { BUFFER_BYTES };
+        let split = matches!(delays, Delays::Random) && random.u8(..8) == 0;
+        let most = if split { random.usize(1..100) } else { BUFFER_BYTES };
         let count = from.read(&mut buffer[..most]).await?;
-        tokio::time::sleep(Duration::from_millis(random.u64(..3))).await;
+        tokio::time::sleep(delays.next(|| random.u64(..3))).await;
         if count == 0 {
             return to.shutdown().await;
         }
