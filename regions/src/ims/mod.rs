@@ -107,7 +107,8 @@ impl Ims {
         }
     }
 
-    /// The program's PSB.
+    /// The program's PSB. Hidden, as `dbd` is, because the definitions' types are not public API.
+    #[doc(hidden)]
     pub fn psb(&self) -> &Psb {
         &self.psb
     }
@@ -121,6 +122,7 @@ impl Ims {
     }
 
     /// The database that `pcb` reads, if it is a database PCB.
+    #[doc(hidden)]
     pub fn dbd(&self, pcb: Pcb) -> Option<&Dbd> {
         self.database_index(pcb).map(|index| &**self.schedule.layout(index).dbd())
     }

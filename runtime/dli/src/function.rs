@@ -4,6 +4,7 @@ use std::fmt;
 
 /// What a database call does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Function {
     /// Get unique.
     Gu,
