@@ -84,7 +84,8 @@ impl Folder {
     fn require_system(&self, product: &Product) -> Outcome {
         let path = self.path.display();
         if !self.path.is_dir() {
-            let remedy = format_args!("Name a system folder, or make one with `init {path}`.");
+            let remedy =
+                format_args!("Name a system folder, or make one with `downey init {path}`.");
             return Err(Failure::new(format_args!("there is no folder {path}. {remedy}")));
         }
         self.require_finished()?;

@@ -12,7 +12,7 @@ mod server;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 use failure::{Failure, Outcome};
 use product::Product;
 pub use product::Sample;
@@ -54,7 +54,12 @@ pub fn main_with_samples(samples: &'static [Sample]) -> ExitCode {
 }
 
 fn run(product: &Product) -> ExitCode {
-    let CommandLine { command } = CommandLine::parse();
+    let grammar = CommandLine::command().mut_subcommands(|command| match command.get_name() {
+        "demo" => command.hide(product.samples.is_empty()),
+        _ => command,
+    });
+    let parsed = CommandLine::from_arg_matches(&grammar.get_matches());
+    let CommandLine { command } = parsed.unwrap_or_else(|error| error.exit());
     match command.run(product) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {

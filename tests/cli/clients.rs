@@ -96,6 +96,19 @@ fn the_console_prompts_at_a_terminal() {
 }
 
 #[test]
+fn send_says_where_to_find_the_reason_for_an_abend() {
+    let folder = Folder::bank();
+    let hold = json!({ "call": "GHU", "pcb": "ACCOUNTS" });
+    let garbled = format!("\0\0\0\u{1}{}", "\u{ff}".repeat(96));
+    let replace = json!({ "call": "REPL", "pcb": "ACCOUNTS", "data": garbled });
+    folder.dli("BANK", &format!("{hold}\n{replace}\n")).succeeds();
+
+    let server = folder.serve(&[]);
+    server.client("send", &["BALANCE 1"]).fails_with("QRY DEADLETTER");
+    assert_has(&server.client("cmd", &["QRY DEADLETTER"]).succeeds(), "not packed decimal");
+}
+
+#[test]
 fn load_prints_its_report_whether_or_not_it_is_clean() {
     let folder = Folder::bank();
     let server = folder.serve(&[]);

@@ -27,6 +27,8 @@ fn bad_usage_has_status_2() {
         &["dli", "unmade"],
         &["dli", "unmade", "--psb", "FARTOOLONG"],
         &["load", "--to", "127.0.0.1:0", "--count", "1", "--duration", "1s"],
+        &["load", "--connect", "127.0.0.1:0", "--clients", "0"],
+        &["load", "--connect", "127.0.0.1:0", "--rate", "0"],
     ];
     for args in misuses {
         let ended = downey(args).exits_with(2);

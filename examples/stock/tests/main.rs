@@ -57,4 +57,6 @@ fn it_says_that_it_has_no_samples() {
         assert!(String::from_utf8(stderr).unwrap().contains("has no samples"));
     }
     assert!(!folder.exists());
+    let help = String::from_utf8(stock(&["--help"]).output().unwrap().stdout).unwrap();
+    assert!(help.contains("serve") && !help.contains("demo"), "{help}");
 }

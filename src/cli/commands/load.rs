@@ -1,12 +1,19 @@
 //! `downey load`
 
-use downey_perf::{LoadArgs, Report};
+use clap::error::ErrorKind;
+use downey_perf::{LoadArgs, LoadError, Report};
 
 use crate::cli::{Failure, Outcome, output, process};
 
 pub fn run(args: &LoadArgs) -> Outcome {
     process::raise_open_file_limit();
-    let report = downey_perf::run(args)?;
+    let report = match downey_perf::run(args) {
+        Err(LoadError::Setting(problem)) => {
+            let text = format!("{problem}\n\nFor more information, try '--help'.\n");
+            clap::Error::raw(ErrorKind::ValueValidation, text).exit()
+        }
+        outcome => outcome?,
+    };
     if args.json {
         output::line(serde_json::to_string(&report)?)?;
     } else {

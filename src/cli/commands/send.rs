@@ -1,7 +1,9 @@
 //! `downey send`
 
+use downey_wire::http::ClientError;
+
 use crate::cli::remote::Remote;
-use crate::cli::{Outcome, output, process};
+use crate::cli::{Failure, Outcome, output, process};
 
 #[derive(clap::Args)]
 pub struct Send {
@@ -22,8 +24,19 @@ impl Send {
     pub fn run(self) -> Outcome {
         let reply = process::block_on(async {
             let mut client = self.remote.connect().await?;
-            Ok(client.transact(&self.text.join(" "), self.key.as_deref(), !self.no_wait).await?)
+            let text = self.text.join(" ");
+            client.transact(&text, self.key.as_deref(), !self.no_wait).await.map_err(explain)
         })?;
         reply.unwrap_or_default().segments.iter().try_for_each(output::line)
+    }
+}
+
+/// IMS's message for an abend gives neither its reason nor a remedy.
+fn explain(error: ClientError) -> Failure {
+    match error {
+        ClientError::Refused(problem) if problem.code == "DFS555" => Failure::new(format_args!(
+            "{problem}\nIts work was backed out. The command QRY DEADLETTER shows the reason."
+        )),
+        error => error.into(),
     }
 }
