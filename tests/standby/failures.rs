@@ -156,3 +156,39 @@ fn with_the_witness_out_of_reach_a_healthy_pair_works_and_a_takeover_waits() {
     pair.start(0);
     pair.heals();
 }
+
+#[test]
+fn an_alternate_whose_dbd_would_misread_the_data_says_so_and_protects_nothing() {
+    let mut pair = Pair::half(&[PATIENT]);
+    let (file, balance) = ("defs/ACCTDB.dbd", "START=5,BYTES=8,TYPE=P");
+    let fitting = pair.folder.read(file);
+    assert_has(&fitting, balance);
+    pair.folder.write(file, fitting.replace(balance, "START=5,BYTES=8,TYPE=X"));
+    pair.start(1);
+    for at in 0..2 {
+        pair[at].wait_for_output("XRF016 IMS2 follows the log, but cannot take over: DBD ACCTDB");
+    }
+    pair.is_served();
+    assert!(pair.has(0, "active", false) && pair.has(1, "alternate", false));
+    assert_has(&refused(&pair[1], "/SWITCH SYSTEM FORCE"), "field BALANCE");
+
+    pair[1].kill();
+    pair.folder.write(file, fitting);
+    pair.start(1);
+    pair.heals();
+}
+
+#[test]
+fn an_alternate_notices_when_a_new_active_outgrows_its_dbd() {
+    let mut pair = Pair::half(&[PATIENT, "messages.key_lifetime=100s"]);
+    pair[0].wait_for_output("XRF018");
+    let dbd = pair.folder.read("defs/ACCTDB.dbd");
+    pair.folder.write("defs/ACCTDB.dbd", dbd.replace("BYTES=100", "BYTES=120"));
+    pair.start(1);
+    pair.protected_active();
+    pair.stop_load();
+    pair[0].command("/SWITCH SYSTEM");
+    pair[0].wait_for_output("XRF016");
+    wait_until("no protection", || pair.has(1, "active", false) && pair.has(0, "alternate", false));
+    assert_has(&pair[1].command("/DIS HSB")["text"].to_string(), "was 120 and is now 100");
+}

@@ -10,7 +10,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 
 use crate::leader::phase;
-use crate::node::{LagClock, Node, Pulse, disk_failed};
+use crate::node::{LagClock, Node, Pulse, RETRY_PAUSE, disk_failed, unfit};
 use crate::peer::{
     Acknowledgement, Beat, Frame, Goodbye, Hello, Link, Message, Plan, Reader, WINDOW_BYTES,
     Welcome, Writer, malformed,
@@ -73,6 +73,8 @@ struct Session<'a> {
     node: &'a Node,
     news: &'a News,
     pulse: Pulse<'a>,
+    /// As its hello gave it.
+    objection: Option<String>,
     round: Cell<u64>,
     consumed_bytes: Cell<u64>,
     answer_due: Notify,
@@ -93,11 +95,13 @@ pub(crate) async fn follow(
     };
     let lineage = node.replica.folder().pairing().filter(|_| history.end > 0).map(|p| p.lineage);
     let safe_point = node.replica.store().gate().safe_point();
-    let hello = Hello { member: node.me.clone(), epoch, lineage, history, safe_point };
+    let (member, objection) = (node.me.clone(), node.objection());
+    let hello = Hello { member, epoch, lineage, history, safe_point, objection };
     let session = Session {
         node,
         news,
         pulse: Pulse::new(node, epoch.is_none()),
+        objection: hello.objection.clone(),
         round: Cell::new(0),
         consumed_bytes: Cell::new(0),
         answer_due: Notify::new(),
@@ -138,7 +142,16 @@ impl Session<'_> {
             parting = self.consume(welcome.plan, inbox) => parting,
             Err(error) = self.acknowledge(writer) => Err(error.into()),
             error = self.watch(&welcome, is_alternate) => Err(error.into()),
+            parting = self.reconsider() => Err(parting),
         }
+    }
+
+    /// Ends when the hello is no longer true. The leader has not failed, so this accuses nobody.
+    async fn reconsider(&self) -> Parting {
+        while self.node.objection() == self.objection {
+            sleep(RETRY_PAUSE).await;
+        }
+        Parting::TurnedDown("this system's fitness to take over has changed".into())
     }
 
     async fn heed(&self, welcome: &Welcome, is_alternate: bool) -> Result<(), Parting> {
@@ -160,6 +173,9 @@ impl Session<'_> {
             );
         }
         node.show(|view| (view.missing_programs, view.trouble) = (missing, None));
+        if let Some(objection) = &self.objection {
+            node.complain(unfit(&node.me.name, objection));
+        }
         match welcome.plan {
             Plan::CutBack(position) if position < node.replica.store().gate().safe_point() => {
                 return Err(malformed("it asked for safe records to be cut").into());
@@ -280,6 +296,7 @@ impl Session<'_> {
             let (beat, synced) = (self.news.beat.get(), self.node.replica.limiter().synced());
             let lag = clock.lag(beat.map_or(0, |beat| beat.end), synced);
             let phase = match beat {
+                Some(_) if self.objection.is_some() => phase(welcome.plan, Some(false), lag),
                 Some(beat) => phase(welcome.plan, is_alternate.then_some(beat.named), lag),
                 None => Phase::CatchingUp,
             };

@@ -10,7 +10,7 @@ use downey_runtime::replication::{Feed, History, Pin};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 
-use crate::node::{LagClock, Node, Pulse};
+use crate::node::{LagClock, Node, Pulse, UNFIT, unfit};
 use crate::peer::{
     Acknowledgement, Beat, Frame, Goodbye, Hello, Link, Message, Plan, Reader, WINDOW_BYTES,
     Welcome, Writer, malformed,
@@ -54,6 +54,9 @@ pub(crate) struct Seat {
     pin: RefCell<Option<Pin>>,
     /// The follower that is linked, and what it has synced.
     pub linked: Cell<Option<(u64, Position)>>,
+    /// Where a follower's disk last hung. None is waited for until it has synced more, or each call
+    /// of one that still hangs would hold up all replies again.
+    stalled_at: Cell<Position>,
     goodbye: Cell<Option<Goodbye>>,
     goodbye_due: Notify,
 }
@@ -121,11 +124,16 @@ impl<'a> Session<'a> {
         self.hello.epoch.is_some()
     }
 
+    fn is_fit(&self) -> bool {
+        self.hello.objection.is_none()
+    }
+
     fn partner<'v>(&self, view: &'v mut View) -> &'v mut Option<Partner> {
         if self.is_alternate() { &mut view.alternate } else { &mut view.tracker }
     }
 
-    /// Serves the follower until the link is lost. `on_synced` hears of the log that it has.
+    /// Serves the follower until the link is lost. `on_synced` hears of the log that it has, if it
+    /// is worth waiting for.
     pub async fn run(
         &self,
         mut link: Link,
@@ -140,6 +148,9 @@ impl<'a> Session<'a> {
             (Source::CutBack(position), _) => Plan::CutBack(*position),
             _ => Plan::Stream,
         };
+        if let Some(objection) = &self.hello.objection {
+            node.complain(unfit(&self.hello.member.name, objection));
+        }
         let programs = node.shared.profile.programs.clone();
         let welcome = Welcome { member: node.me.clone(), lineage, programs, plan };
         let (parcels, outbox) = mpsc::channel(1);
@@ -155,7 +166,9 @@ impl<'a> Session<'a> {
             if streams {
                 self.seat.linked.set(Some((self.hello.member.id, acknowledgement.synced)));
                 self.seat.pin.borrow().iter().for_each(|pin| pin.move_to(acknowledgement.synced));
-                on_synced(acknowledgement);
+                if self.is_fit() && acknowledgement.synced > self.seat.stalled_at.get() {
+                    on_synced(acknowledgement);
+                }
             }
         };
         tokio::select! {
@@ -302,10 +315,13 @@ impl<'a> Session<'a> {
             if !watching || synced != progress.0 || synced >= self.sent_position.get() {
                 progress = (synced, now);
             } else if now - progress.1 > limit {
+                self.seat.stalled_at.set(synced);
                 return Err(io::Error::other(format!("its disk has synced nothing for {limit:?}")));
             }
             let lag = clock.lag(self.node.replica.store().statistics().log_end, synced);
-            let phase = phase(plan, self.is_alternate().then(self.named), lag);
+            let named =
+                if self.is_fit() { self.is_alternate().then(self.named) } else { Some(false) };
+            let phase = phase(plan, named, lag);
             let member = self.hello.member.clone();
             self.node.show(|view| *self.partner(view) = Some(Partner { member, phase, lag }));
             Ok(())
@@ -318,6 +334,7 @@ impl Drop for Session<'_> {
     fn drop(&mut self) {
         self.node.show(|view| {
             self.partner(view).iter_mut().for_each(|partner| partner.phase = Phase::Unlinked);
+            view.trouble.take_if(|text| !self.is_fit() && text.starts_with(UNFIT));
         });
     }
 }

@@ -22,6 +22,8 @@ const MAX_CALLS: usize = 64;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// The least time between two attempts to reach the same party.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// The code of what [`unfit`] says.
+pub const UNFIT: &str = "XRF016";
 
 pub(crate) struct Node {
     pub shared: Arc<Shared>,
@@ -47,6 +49,10 @@ impl Node {
 
     pub fn show<T>(&self, change: impl FnOnce(&mut View) -> T) -> T {
         change(&mut self.shared.view.lock())
+    }
+
+    pub fn objection(&self) -> Option<String> {
+        self.shared.objection.lock().clone()
     }
 
     pub fn take_role(&self, role: Role) {
@@ -112,6 +118,11 @@ async fn hear_hello(stream: downey_runtime::env::Stream) -> Option<(Link, Hello)
 
 pub(crate) async fn turn_down(mut link: Link, reason: &str) {
     let _ = timeout(HELLO_TIMEOUT, link.writer.send(Message::TurnedDown(reason.into()))).await;
+}
+
+/// What both ends of a link say of a follower that could not lead.
+pub(crate) fn unfit(name: &str, objection: &str) -> String {
+    format!("{UNFIT} {name} follows the log, but cannot take over: {objection}")
 }
 
 pub(crate) fn disk_failed(error: impl std::fmt::Display) -> Ending {

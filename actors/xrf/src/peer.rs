@@ -51,6 +51,8 @@ pub struct Hello {
     pub lineage: Option<u64>,
     pub history: History,
     pub safe_point: Position,
+    /// Why it could not lead. Then it gets the log, but is never waited for or named.
+    pub objection: Option<String>,
 }
 
 #[derive(Debug, Clone, Encode, Decode)]

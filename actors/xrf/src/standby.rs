@@ -64,6 +64,8 @@ pub(crate) struct Shared {
     pub intervals: Mutex<Intervals>,
     pub view: Mutex<View>,
     pub course: watch::Sender<(Role, Option<Ending>)>,
+    /// Why it could not lead with the data that it has.
+    pub objection: Mutex<Option<String>>,
     retired: AtomicBool,
     orders: Mutex<Option<mpsc::Sender<Ordered>>>,
 }
@@ -87,6 +89,7 @@ impl Standby {
             intervals: Mutex::new(Intervals { interval, timeout, watching: true }),
             view: Mutex::default(),
             course: watch::Sender::default(),
+            objection: Mutex::default(),
             retired: AtomicBool::new(false),
             orders: Mutex::default(),
         }))
@@ -132,6 +135,12 @@ impl Standby {
                 std::future::pending().await
             }
         })
+    }
+
+    /// Says why the system could not lead with the data that it has, or that it could. While it
+    /// could not, it follows the log, protects nothing and does not take over.
+    pub fn set_objection(&self, objection: Option<String>) {
+        *self.0.objection.lock() = objection;
     }
 
     /// Its state now.

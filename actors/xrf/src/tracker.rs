@@ -8,7 +8,7 @@ use downey_runtime::replication::{Pairing, Standing};
 use tokio::time::sleep;
 
 use crate::follower::{News, Parting, follow};
-use crate::node::{Node, RETRY_PAUSE, turn_down};
+use crate::node::{Node, RETRY_PAUSE, turn_down, unfit};
 use crate::peer::Goodbye;
 use crate::standby::Orders;
 use crate::{Ending, Order, Phase, Role};
@@ -29,8 +29,11 @@ pub(crate) async fn run(node: &Node, mut orders: Orders) -> Ending {
     let news = News::default();
     let promotion = async {
         while let Some((order, answer)) = orders.recv().await {
-            let refusal = match order {
-                Order::Promote if has_data() => return answer,
+            let refusal: &str = match order {
+                Order::Promote if has_data() => match node.objection() {
+                    Some(objection) => &unfit(&node.me.name, &objection),
+                    None => return answer,
+                },
                 Order::Promote => "XRF021 this tracker has no copy yet, so it cannot take over.",
                 _ => "XRF021 this system is a tracker. It takes over by /RTAKEOVER UNPLAN.",
             };

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use downey_runtime::simulation::World;
 use downey_runtime::{Core, DataFolder, Space, UnitError};
+use downey_xrf::witness::Witness;
 use downey_xrf::{Ending, Order, Phase, Role};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
@@ -272,6 +273,109 @@ fn an_alternate_names_the_programs_that_it_lacks() {
         second.start(&world);
         until("protection", || first.is_protected_active()).await;
         assert_eq!(second.view().missing_programs, ["NEW"]);
+    });
+}
+
+#[test]
+fn an_alternate_whose_disk_hangs_holds_replies_up_only_once() {
+    World::run(11, async |world| {
+        let [first, mut second] = pair(&world).await;
+        second.crash().await;
+        until("the swap", || !first.view().protected).await;
+        second.log_hangs = true;
+        second.start(&world);
+        until("protection", || first.is_protected_active()).await;
+
+        let (store, limit) = (first.store(), first.settings.xrf.stall_timeout);
+        let began = tokio::time::Instant::now();
+        count_times(&store, 1).await;
+        assert!((limit - ms(100)..limit + ms(500)).contains(&began.elapsed()));
+        for _ in 0..50 {
+            sleep(ms(500)).await;
+            timeout(ms(100), count_times(&store, 1)).await.expect("it is not waited for again");
+            assert!(!first.view().protected);
+        }
+
+        second.crash().await;
+        second.log_hangs = false;
+        second.start(&world);
+        until("protection", || first.is_protected_active()).await;
+        assert_in_step(&first, &second).await;
+    });
+}
+
+#[test]
+fn a_follower_that_could_not_lead_gets_the_log_and_protects_nothing() {
+    World::run(12, async |world| {
+        let mut hosts = pair(&world).await;
+        let mut remote = tracker(&world, &hosts);
+        remote.start(&world);
+        let [first, second] = &mut hosts;
+        let says_why = |host: &Host| host.view().trouble.is_some_and(|t| t.ends_with(": a misfit"));
+        for objection in [Some("a misfit"), None, Some("a misfit")] {
+            second.standby().set_objection(objection.map(String::from));
+            let is_settled = |host: &Host| {
+                (host.view().protected, says_why(host))
+                    == (objection.is_none(), objection.is_some())
+            };
+            until("both to know", || is_settled(first) && is_settled(second)).await;
+            timeout(ms(500), count_times(&first.store(), 3)).await.unwrap();
+            assert_in_step(first, second).await;
+            assert_eq!(first.view().epoch, 1);
+        }
+        assert_in_step(first, &remote).await;
+        remote.standby().set_objection(Some("a misfit".into()));
+        assert!(remote.standby().order(Order::Promote).await.unwrap_err().starts_with("XRF016"));
+
+        second.standby().set_objection(None);
+        until("protection", || first.is_protected_active()).await;
+        second.standby().set_objection(Some("a misfit".into()));
+        first.crash().await;
+        sleep(ms(5000)).await;
+        assert_eq!((second.view().role, second.view().protected), (Role::Alternate, false));
+        assert!(second.standby().order(Order::TakeOver).await.unwrap_err().starts_with("XRF016"));
+        second.standby().set_objection(None);
+        until("a takeover", || second.view().role == Role::Active).await;
+        assert_eq!(count(&second.store()).await, Some(10));
+    });
+}
+
+#[test]
+fn a_copy_of_a_running_active_is_refused() {
+    World::run(13, async |world| {
+        let [first, mut second] = pair(&world).await;
+        second.crash().await;
+        count_times(&first.store(), 3).await;
+        let file = Path::new("data/pairing");
+        let identity = world.env(&first.disk).disk().read(file).unwrap();
+        world.env(&second.disk).disk().replace(file, &identity).unwrap();
+        second.start(&world);
+        assert!(second.refusal().await.starts_with("XRF017"));
+        assert_eq!(first.witness.as_ref().unwrap().read().await.unwrap().unwrap().epoch, 1);
+        assert_eq!(world.env(&second.disk).disk().read(file).unwrap(), identity);
+    });
+}
+
+#[test]
+fn a_peer_of_another_protocol_version_is_named_and_not_taken_for_dead() {
+    World::run(14, async |world| {
+        let [mut first, mut second] = pair(&world).await;
+        first.witness.as_ref().unwrap().down.store(true, Relaxed);
+        second.crash().await;
+        first.crash().await;
+        first.witness.as_ref().unwrap().down.store(false, Relaxed);
+        let env = world.env(&world.disk());
+        let listener = env.network().listen(first.address.parse().unwrap()).unwrap();
+        tokio::task::spawn_local(async move {
+            while let Ok((mut stream, _)) = listener.accept().await {
+                stream.read_exact(&mut [0; 12]).await.unwrap();
+                stream.write_all(b"DOWNEYXR\x09\0\x07\0").await.unwrap();
+            }
+        });
+        second.start(&world);
+        sleep(ms(5000)).await;
+        assert_eq!(second.view().role, Role::Alternate);
+        assert!(second.view().trouble.unwrap().contains("versions 7 to 9 of the peer protocol"));
     });
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use downey_config::Settings;
 use downey_runtime::simulation::{SimulatedDisk, World};
-use downey_runtime::supervision::Tree;
+use downey_runtime::supervision::{Child, Place, Tree};
 use downey_runtime::{Core, DataFolder, Key, Mode, Order, Space, Store, Value};
 use downey_xrf::witness::{Record, Witness};
 use downey_xrf::{Ending, Profile, Role, Standby, View};
@@ -20,6 +20,8 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 const DATA: Space = Space::FIRST_DATABASE;
+/// Its place among the core's children.
+const LOG_WRITER: usize = 1;
 
 /// A witness in memory, which can be put out of reach.
 #[derive(Default)]
@@ -56,6 +58,8 @@ pub struct Host {
     pub witness: Option<Arc<Register>>,
     pub programs: Vec<String>,
     pub address: String,
+    /// Whether its next process never gets a log write done.
+    pub log_hangs: bool,
     process: Option<(Standby, JoinHandle<()>)>,
     store: Rc<RefCell<Option<Store>>>,
     pub ending: Rc<RefCell<Option<Ending>>>,
@@ -69,7 +73,17 @@ impl Host {
         settings.store.checkpoint_after.0 = 8 << 10;
         let (disk, witness, address) = (world.disk(), witness.cloned(), format!("10.0.0.1:{port}"));
         let (programs, process, store, ending) = Default::default();
-        Self { disk, settings, witness, programs, address, process, store, ending }
+        Self {
+            disk,
+            settings,
+            witness,
+            programs,
+            address,
+            log_hangs: false,
+            process,
+            store,
+            ending,
+        }
     }
 
     pub fn start(&mut self, world: &World) {
@@ -81,6 +95,7 @@ impl Host {
         let standby = Standby::new(&env, &settings, witness, listener, profile);
         (self.store, self.ending) = Default::default();
         let (handle, store, ending) = (standby.clone(), self.store.clone(), self.ending.clone());
+        let log_hangs = self.log_hangs;
         let process = async move {
             let folder = DataFolder::open(&env, Path::new("data"), &settings).unwrap();
             let mut last = Ending::Rebuild;
@@ -88,7 +103,11 @@ impl Host {
                 let (core, replica) = Core::recover_replica(&folder, &settings).unwrap();
                 store.replace(Some(core.store().clone()));
                 let mut tree = Tree::new(&env);
-                tree.core("core", [core.children(), vec![standby.begin_life(replica)]].concat());
+                let mut children = core.children();
+                if log_hangs {
+                    children[LOG_WRITER] = Child::task("log", Place::Shared, std::future::pending);
+                }
+                tree.core("core", [children, vec![standby.begin_life(replica)]].concat());
                 let supervisor = tree.supervisor();
                 let life = async {
                     let mut change = Ok(Role::Starting);

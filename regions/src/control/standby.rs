@@ -5,23 +5,32 @@
 //! that is not in the store, so a takeover only has to start them: its cost does not grow with the
 //! data or with the load.
 
+use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_actors::{Hub, groups};
+use downey_dli::{BindError, catalog};
 use downey_runtime::env::Listener;
 use downey_runtime::supervision::{Ending, Fault, Tree};
 use downey_runtime::{Core, Restart, Store};
 use downey_wire::http::{Endpoints, Role};
 use downey_xrf::{Order, Profile, Standby, witness};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{ControlRegion, Setup, SystemError, tree};
 
 /// Lets the terminals write the answers that the end of a life has given them.
 const LAST_WORDS: Duration = Duration::from_millis(10);
+/// How often a follower compares its DBDs with the data, which the active may change at any time.
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// A check that has to search a database is followed by a pause this many times as long.
+const CHECK_PAUSE_FACTOR: u32 = 50;
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// How long a gateway with its default hold time needs a key to be kept.
+const GATEWAY_KEY_LIFETIME: Duration = Duration::from_secs(120);
 
 /// The standby that the settings ask for.
 pub(super) fn open(
@@ -39,6 +48,13 @@ pub(super) fn open(
              or address of this machine.",
             peer.address()
         )));
+    }
+    if settings.messages.key_lifetime < GATEWAY_KEY_LIFETIME {
+        tracing::warn!(
+            "XRF018 messages.key_lifetime is {:?}, so a transaction that is repeated after a longer \
+             outage could run twice. Gateways need their hold time plus 90s, by default 2m.",
+            settings.messages.key_lifetime
+        );
     }
     let named =
         [("peer", &endpoints.peer), ("http", &endpoints.http), ("connect", &endpoints.connect)];
@@ -64,6 +80,11 @@ impl ControlRegion {
                 drop::<Option<Store>>(last_store);
                 Core::recover_replica(&folder, &settings)
             });
+            let recovery = async {
+                let (core, replica) = recovery.await?;
+                standby.set_objection(self.misfit(core.store()).await);
+                Ok::<_, SystemError>((core, replica))
+            };
             let (core, replica) = self.while_refusing_input(recovery).await?;
             let is_new = core.store().statistics().log_end == 0;
             let mut tree = Tree::new(&self.setup.env);
@@ -112,6 +133,31 @@ impl ControlRegion {
         tokio::join!(biased; tree.run(), work).1
     }
 
+    /// Why the databases would not open at a takeover. It tries to open each, and commits nothing.
+    async fn misfit(&self, store: &Store) -> Option<String> {
+        for dbd in self.setup.definitions.dbds.values() {
+            match catalog::bind_piece(&mut store.begin_without_blocking(), dbd).await {
+                // Redo takes no locks, so a key that is moving may be seen twice.
+                Ok(_) | Err(BindError::Unit(_) | BindError::DuplicateKey { .. }) => {}
+                Err(error) => return Some(error.to_string()),
+            }
+        }
+        None
+    }
+
+    /// Keeps the standby told of whether this follower could take over.
+    async fn watch_fitness(&self, standby: &Standby, store: &Store) -> Infallible {
+        let (mut checked, mut pause) = (None, CHECK_INTERVAL);
+        loop {
+            sleep(pause).await;
+            let (end, began) = (store.statistics().log_end, Instant::now());
+            if checked.replace(end) != Some(end) {
+                standby.set_objection(self.misfit(store).await);
+            }
+            pause = (began.elapsed() * CHECK_PAUSE_FACTOR).clamp(CHECK_INTERVAL, LONGEST_PAUSE);
+        }
+    }
+
     /// Takes each role that the standby gives, until the life must end.
     async fn play_roles(
         &self,
@@ -124,6 +170,7 @@ impl ControlRegion {
         self.presence.set_input_closed(false);
         let mut role = downey_xrf::Role::Starting;
         loop {
+            let follows = matches!(role, downey_xrf::Role::Alternate | downey_xrf::Role::Tracker);
             role = tokio::select! {
                 biased;
                 change = standby.change_from(role) => match change {
@@ -136,6 +183,7 @@ impl ControlRegion {
                     }
                     return downey_xrf::Ending::Shutdown;
                 }
+                never = self.watch_fitness(standby, core.store()), if follows => match never {},
             };
             let shown = match role {
                 downey_xrf::Role::Active => match self.start_work(core, hub, is_new).await {

@@ -4,6 +4,7 @@
 //! time, and are done one after another by [`Pair::work`].
 
 mod orders;
+mod twin;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
@@ -139,7 +140,14 @@ impl Pair<'_> {
             let effect = self.slow_effects.borrow_mut().pop_front();
             match effect {
                 None => self.effects_due.notified().await,
-                Some(Effect::Remember(pairing)) => self.node.remember(pairing).await?,
+                Some(Effect::Remember(pairing)) => {
+                    // A claim begins here, and one that is refused must leave no trace.
+                    let record = self.machine.borrow().record().cloned();
+                    if let Some(record) = record {
+                        twin::rule_out(self.node, &record.active).await?;
+                    }
+                    self.node.remember(pairing).await?;
+                }
                 Some(Effect::Ask(request)) => self.ask(request).await,
                 Some(Effect::AskOperator) => phase = Phase::AwaitingOperator,
                 Some(Effect::Follow(record)) => {
@@ -184,6 +192,7 @@ impl Pair<'_> {
 
     fn show_following(&self, record: &Record, phase: Phase) {
         let named = record.alternate.as_ref().is_some_and(|member| member.id == self.node.me.id);
+        let named = named && self.node.objection().is_none();
         let active = Partner { member: record.active.clone(), phase, ..Partner::default() };
         self.node.show(|view| {
             (view.epoch, view.protected, view.active) = (record.epoch, named, Some(active));
@@ -227,7 +236,7 @@ impl Pair<'_> {
                 self.node.complain(format!("XRF007 cannot follow {name} at {address}: {cause}."));
             }
         };
-        self.step(match parting {
+        let event = match parting {
             Parting::Lost(error) => {
                 complain(&error);
                 Event::LinkLost
@@ -244,7 +253,9 @@ impl Pair<'_> {
                 return Err(rebase.decide(self.node).await);
             }
             Parting::End(ending) => return Err(ending),
-        });
+        };
+        // One that could not lead leaves the role to a system that can.
+        self.step(if self.node.objection().is_some() { Event::TurnedDown } else { event });
         Ok(())
     }
 
@@ -302,6 +313,9 @@ impl Pair<'_> {
 
     /// Serves a system that has said hello.
     async fn serve(&self, link: Link, hello: Hello) {
+        if hello.member.id == self.node.me.id {
+            return turn_down(link, twin::SAME_FOLDER).await;
+        }
         let Some((lineage, epochs)) = self.leading.get() else {
             return turn_down(link, NOT_ACTIVE).await;
         };
@@ -326,11 +340,10 @@ impl Pair<'_> {
         lineage: u64,
         source: Source,
     ) {
-        let (member, continues) = (hello.member.clone(), matches!(source, Source::Log(_)));
-        if member.id == self.node.me.id
-            || self.retiring.get()
-            || !self.step(Event::Hello { member, epoch, continues })
-        {
+        let member = hello.member.clone();
+        // The machine then takes it only once it is neither named nor awaited.
+        let continues = matches!(source, Source::Log(_)) && hello.objection.is_none();
+        if self.retiring.get() || !self.step(Event::Hello { member, epoch, continues }) {
             return turn_down(link, "it has another alternate, or is changing its role").await;
         }
         let mut hang_ups = self.hang_ups.subscribe();

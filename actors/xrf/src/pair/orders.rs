@@ -7,6 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Pair;
 use crate::machine::Event;
+use crate::node::unfit;
 use crate::peer::Goodbye;
 use crate::standby::{Answer, Orders};
 use crate::{Ending, Order, Role};
@@ -38,6 +39,10 @@ impl Pair<'_> {
 
     async fn carry_out(&self, order: Order) -> (Answer, Option<Ending>) {
         let (role, protected) = self.node.show(|view| (view.role, view.protected));
+        if let (Order::TakeOver, Role::Alternate, Some(why)) = (order, role, self.node.objection())
+        {
+            return (Err(unfit(&self.node.me.name, &why)), None);
+        }
         let refusal = match (order, role) {
             (Order::HandOver, Role::Active) => {
                 return (self.hand_over().await, Some(Ending::Rebuild));
