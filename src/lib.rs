@@ -22,3 +22,6 @@ pub use downey_regions::{
     Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit, async_trait, exits, reject,
     retry_later, testing,
 };
+pub use downey_regions::{
+    Attempt, Attempted, BadUrl, Call, CallResult, Caller, CalloutCodes, Http,
+};

@@ -4,6 +4,6 @@ pub use std::process::ExitCode;
 
 pub use downey_gateway::{BlockingClient, Client, ClientError};
 pub use downey_regions::{
-    Application, Child, Held, Message, Program, Result, Root, Segment, Transaction, Unit, reject,
-    retry_later,
+    Application, Call, CallResult, Child, Held, Message, Program, Result, Root, Segment,
+    Transaction, Unit, reject, retry_later,
 };

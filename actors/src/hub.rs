@@ -11,6 +11,7 @@ use crate::confirm::Confirmers;
 use crate::console::Console;
 use crate::database::Database;
 use crate::desk::Desks;
+use crate::effects::{Destinations, Effects};
 use crate::exchange::Waiters;
 use crate::input::Admission;
 use crate::lterm::Lterms;
@@ -29,6 +30,10 @@ pub type JsonCheck = Arc<dyn Fn(&str) -> Result<(), String> + Send + Sync>;
 pub struct Installed {
     /// The programs that this binary can run.
     pub programs: Vec<Name>,
+    /// Where its calls and callouts go.
+    pub destinations: Destinations,
+    /// The folder for its print files.
+    pub spool: std::path::PathBuf,
     /// The checks of the transaction codes that take JSON.
     pub json_checks: BTreeMap<Name, JsonCheck>,
     /// Its exits.
@@ -72,6 +77,7 @@ pub struct Hub {
     pub scheduler: Handle<Scheduler>,
     pub console: Handle<Console>,
     pub timers: Timers,
+    pub effects: Effects,
     pub probation: Probation,
     pub(crate) admission: Admission,
     pub(crate) waiters: Waiters,
@@ -130,6 +136,7 @@ impl Hub {
             scheduler,
             console: Handle::default(),
             timers: Timers::default(),
+            effects: Effects::new(&store, &settings, installed.destinations, installed.spool),
             probation: Probation::default(),
             admission: Admission::new(settings.limits.input_memory.as_u64()),
             waiters: Waiters::new(store.env().random()),

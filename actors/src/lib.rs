@@ -9,6 +9,7 @@ pub mod confirm;
 pub mod console;
 pub mod database;
 pub mod desk;
+pub mod effects;
 pub mod exchange;
 mod exits;
 mod hub;

@@ -1,4 +1,4 @@
-//! Things to do at a time: deliver a postponed message, or forget an idempotency key.
+//! Things to do at a time: deliver a postponed or delayed message, or forget an idempotency key.
 //!
 //! They are stored in the order of their times, so they take disk and not memory.
 
@@ -13,6 +13,7 @@ use downey_wire::http::Role;
 use tokio::sync::Notify;
 
 use crate::Hub;
+use crate::effects::delayed;
 use crate::message::Message;
 use crate::receipt::Receipt;
 
@@ -24,6 +25,8 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 pub(crate) enum Timer {
     Deliver(Message),
     ExpireReceipt(Box<[u8]>),
+    /// The key of a [delayed](crate::effects::delayed) message.
+    Release(Box<[u8]>),
 }
 
 impl Record for Timer {
@@ -34,8 +37,13 @@ impl Record for Timer {
 impl Timer {
     /// Stores the timer. After the commit, the caller must [note](Timers::note) its time.
     pub fn set(&self, unit: &mut Unit, due: Timestamp) -> Result<(), UnitError> {
-        unit.put(&Key::joined(&[&first_key_at(due), &unit.stamp()]), self.to_value())
+        unit.put(&key_at(due, &unit.stamp()), self.to_value())
     }
+}
+
+/// The key of a timer, which `unique` tells from others of the same time.
+pub(crate) fn key_at(due: Timestamp, unique: &[u8]) -> Key {
+    Key::joined(&[&first_key_at(due), unique])
 }
 
 fn first_key_at(time: Timestamp) -> Key {
@@ -110,6 +118,9 @@ async fn fire_due(
         unit.delete(key)?;
         match Timer::from_value(value)? {
             Timer::Deliver(message) => hub.send(unit, &message)?,
+            Timer::Release(entry) => {
+                bytes += delayed::release(hub, unit, &entry[..].into()).await?
+            }
             Timer::ExpireReceipt(key) => Receipt::expire(unit, &key, now).await?,
         }
     }

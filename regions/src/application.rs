@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use downey_actors::Exits;
+use downey_actors::effects::Destinations;
 use downey_config::{
     self as config, DatabasePcb, Dbd, Definitions, Name, Organisation, Procopt, Psb,
 };
@@ -27,6 +28,7 @@ pub struct Application {
     transactions: BTreeMap<Name, config::Transaction>,
     lterms: Vec<Name>,
     exits: Exits,
+    destinations: Destinations,
 }
 
 /// What runs under one program name.
@@ -96,6 +98,25 @@ impl Application {
         self
     }
 
+    /// Declares a destination of outside calls, and who makes them: [`Http`](crate::Http), or a
+    /// [`Caller`](crate::Caller) of your own. The setting `effects.http` overrides it.
+    #[track_caller]
+    pub fn destination(mut self, destination: &str, caller: impl crate::Caller) -> Self {
+        let earlier = self.destinations.callers.insert(name(destination), Arc::new(caller));
+        assert!(
+            earlier.is_none(),
+            "the application has two destinations {destination}: rename one"
+        );
+        self
+    }
+
+    /// Declares a destination of synchronous callouts, whose clients wait over HTTP.
+    #[track_caller]
+    pub fn callout(mut self, destination: &str) -> Self {
+        self.destinations.callouts.insert(name(destination));
+        self
+    }
+
     /// Supplies the code of a program whose PSB and transactions come from source.
     #[track_caller]
     pub fn program<Signature>(
@@ -134,6 +155,7 @@ impl Application {
         self.source_segments.extend(other.source_segments);
         self.lterms.extend(other.lterms);
         self.exits.extend(other.exits);
+        self.destinations.extend(other.destinations);
         self
     }
 
@@ -178,6 +200,7 @@ impl Application {
         }
         let mut programs = Programs::default();
         programs.add_exits(self.exits.clone());
+        programs.destinations = self.destinations.clone();
         for (&name, code) in &self.programs {
             let instance = code.instance.clone();
             programs.add(name, move || instance());

@@ -21,9 +21,12 @@ pub mod exits {
 
 pub use application::{Application, Transaction};
 pub use async_trait::async_trait;
+pub use downey_actors::effects::calls::{Attempt, Attempted, Call, CallResult, Caller};
+pub use downey_actors::effects::{BadUrl, Http};
 pub use downey_config::Name;
 pub use downey_dli::{Feedback, Function, Status};
 pub use downey_runtime::Timestamp;
+pub use ims::CalloutCodes;
 pub use ims::{Abend, Ims, Input, Pcb};
 pub use programs::{ImsProgram, Programs};
 #[doc(hidden)]

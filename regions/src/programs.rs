@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use downey_actors::effects::Destinations;
 use downey_actors::{Exits, Installed, JsonCheck};
 use downey_config::Name;
 
@@ -25,6 +26,8 @@ pub struct Programs {
     factories: BTreeMap<Name, Factory>,
     json_checks: BTreeMap<Name, JsonCheck>,
     exits: Exits,
+    /// Where their calls and callouts go.
+    pub destinations: Destinations,
 }
 
 impl Programs {
@@ -57,6 +60,7 @@ impl Programs {
         self.factories.extend(other.factories);
         self.json_checks.extend(other.json_checks);
         self.exits.extend(other.exits);
+        self.destinations.extend(other.destinations);
     }
 
     /// Whether there is a program of this name.
@@ -68,11 +72,13 @@ impl Programs {
         self.factories.get(&name).map(|make| make())
     }
 
-    pub(crate) fn installed(&self) -> Installed {
+    pub(crate) fn installed(&self, data: &std::path::Path) -> Installed {
         Installed {
             programs: self.factories.keys().copied().collect(),
             json_checks: self.json_checks.clone(),
             exits: self.exits.clone(),
+            destinations: self.destinations.clone(),
+            spool: data.join("spool"),
         }
     }
 }

@@ -141,6 +141,8 @@ impl Space {
     pub const CRASH_MARKS: Self = Self(20);
     /// What is kept for terminals: their conversations and their stops.
     pub const TERMINALS: Self = Self(30);
+    /// How far timers have been set, and the print files that a partner owes.
+    pub const EFFECTS: Self = Self(32);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

@@ -16,6 +16,8 @@ pub(super) const SYNONYMS: &[&[&str]] = &[
     &["QUEUE", "Q"],
     &["ACTIVE", "ACT", "A"],
     &["CONV", "CONVERSATION"],
+    &["TIMER", "TIMERS"],
+    &["CALL", "CALLS"],
     &["DEADLETTER", "DEADLETTERS"],
     &["SURVEILLANCE", "SURV"],
 ];

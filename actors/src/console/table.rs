@@ -1,5 +1,6 @@
 //! Every command: its syntax, its action, who takes it, and what the manual says of it.
 
+use super::actions::effects::{self, Subject};
 use super::actions::{
     Change, databases, dead_letters, lterms, programs, regions, standby, system, transactions,
 };
@@ -16,6 +17,7 @@ use crate::shutdown::Shutdown;
 pub(super) static SECTIONS: &[(&str, &[Command])] = &[
     ("Transactions", TRANSACTIONS),
     ("Dead letters", DEAD_LETTERS),
+    ("Timers and outside calls", EFFECTS),
     ("Programs and classes", PROGRAMS),
     ("Regions", REGIONS),
     ("Databases", DATABASES),
@@ -121,6 +123,29 @@ const DEAD_LETTERS: &[Command] = &[
             "Runs dead letters again, or discards them. Without ID it takes all that a code has.",
         )
         .example("UPD DEADLETTER NAME(DEBCRED) ID(17.0) OPTION(REQUEUE)"),
+];
+
+const AFTER_ID: Clause = Clause::optional("AFTER", One(MessageId));
+const IDS: Clause = Clause::optional("ID", Several(MessageId));
+const DROP: Clause = Clause::required("OPTION", One(Word(&["DROP"])));
+
+const EFFECTS: &[Command] = &[
+    Command::reads("QUERY TIMER", |call| Box::pin(effects::query(call, Subject::Timers)))
+        .with(&[NAME_OR_ALL, AFTER_ID])
+        .about("Lists the messages that programs have sent for later, by their code or LTERM.")
+        .example("QRY TIMER NAME(*)"),
+    Command::changes("UPDATE TIMER", |call| Box::pin(effects::update(call, Subject::Timers)))
+        .with(&[NAME, IDS, DROP])
+        .about("Discards messages that wait for their time. Without ID it takes all that it names.")
+        .example("UPD TIMER NAME(DEBCRED) ID(17.0) OPTION(DROP)"),
+    Command::reads("QUERY CALL", |call| Box::pin(effects::query(call, Subject::Calls)))
+        .with(&[NAME_OR_ALL, AFTER_ID])
+        .about("Lists the outside calls that have no result yet, and why they last failed.")
+        .example("QRY CALL NAME(*)"),
+    Command::changes("UPDATE CALL", |call| Box::pin(effects::update(call, Subject::Calls)))
+        .with(&[NAME, IDS, DROP])
+        .about("Gives up outside calls. The transaction of each gets a result that says so.")
+        .example("UPD CALL NAME(PAYMENTS) ID(17.0) OPTION(DROP)"),
 ];
 
 const PROGRAMS: &[Command] = &[

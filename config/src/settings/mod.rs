@@ -1,11 +1,13 @@
 //! Every setting, with its default.
 
+mod effects;
 mod layers;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+pub use effects::split_http_url;
 pub use layers::{Layers, SettingsError};
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +51,8 @@ table! {
         terminals: TerminalSettings = TerminalSettings::default(),
         /// Bounds on what clients and programs may ask.
         limits: LimitSettings = LimitSettings::default(),
+        /// Timers, outside calls, callouts and print files.
+        effects: EffectSettings = EffectSettings::default(),
         /// The hot standby.
         xrf: XrfSettings = XrfSettings::default(),
         /// The remote site.
@@ -181,6 +185,26 @@ table! {
 }
 
 table! {
+    /// `[effects]`
+    EffectSettings {
+        /// Destinations of outside calls, each as `NAME=http://HOST[:PORT][/PATH]`.
+        http: Vec<String> = Vec::new(),
+        /// How many calls to one destination are made at once.
+        concurrency: u16 = 16,
+        /// The most pending calls to one destination.
+        backlog: u64 = 1_000_000,
+        /// The most messages that wait for their time.
+        timers: u64 = 100_000_000,
+        /// Destinations of synchronous callouts.
+        callouts: Vec<Name> = Vec::new(),
+        /// Output descriptors that `OUTN` can name, each as `NAME=DESCRIPTORS`.
+        outputs: Vec<String> = Vec::new(),
+        /// The largest print file.
+        print_size: ByteSize = ByteSize::gib(1),
+    }
+}
+
+table! {
     /// `[xrf]`
     XrfSettings {
         /// `file:PATH` or `etcd://HOST:PORT/NAME`. Two systems with one witness are a pair.
@@ -267,6 +291,7 @@ impl Settings {
             (limits.locks > 0, "limits.locks", "1 or more"),
         ]
         .into_iter()
+        .chain(self.effects.checks())
         .find_map(|(fits, key, takes)| (!fits).then_some((key, takes)))
     }
 }

@@ -196,7 +196,7 @@ impl ControlRegion {
             store.clone(),
             self.setup.settings.clone(),
             self.setup.definitions.clone(),
-            self.setup.programs.installed(),
+            self.setup.programs.installed(&self.setup.data),
             self.presence.clone(),
             tree.supervisor(),
         )

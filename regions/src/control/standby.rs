@@ -63,7 +63,8 @@ pub(super) fn open(
         let host = if settings.xrf.host.is_empty() { host } else { &settings.xrf.host };
         Some((kind.into(), format!("{host}:{port}")))
     });
-    let programs = setup.programs.installed().programs.iter().map(ToString::to_string).collect();
+    let programs =
+        setup.programs.installed(&setup.data).programs.iter().map(ToString::to_string).collect();
     let profile = Profile { addresses: addresses.collect(), programs };
     Ok(Standby::new(env, settings, witness, peer, profile))
 }

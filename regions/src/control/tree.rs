@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use downey_actors::console::Console;
 use downey_actors::database::DatabaseActor;
+use downey_actors::effects::Effects;
 use downey_actors::lterm::{Housekeeper, LtermActor};
 use downey_actors::queue::QueueActor;
 use downey_actors::scheduler::Scheduler;
@@ -34,6 +35,7 @@ pub(super) fn declare(
 pub(super) fn workers(hub: &Arc<Hub>, programs: &Arc<Programs>) -> [(&'static str, Vec<Child>); 4] {
     let databases = hub.databases.values().map(|database| DatabaseActor::child(hub, database));
     let queues = hub.queues.values().map(|queue| QueueActor::child(hub, queue));
+    let queues = queues.chain(Effects::children(hub));
     let lterms = hub.lterms.all().map(|lterm| LtermActor::child(hub, lterm));
     [
         (groups::DATABASES, databases.collect()),

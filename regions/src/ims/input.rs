@@ -288,6 +288,7 @@ impl Ims {
         }
         self.schedule.reset();
         self.reset_alternates();
+        self.prints.delete_since(self.jobs.len());
         if let Some(job) = self.jobs.last_mut() {
             job.sent.clear();
             job.scratch = Scratch::Untouched;
@@ -296,6 +297,7 @@ impl Ims {
 
     fn end_job(&mut self) -> Result<(), Abend> {
         self.complete_alternates()?;
+        self.prints.turn_all_away();
         if self.jobs.last().is_some_and(|job| job.verdict != Verdict::Processed) {
             self.undo_changes();
         }
@@ -306,10 +308,15 @@ impl Ims {
     pub(super) async fn commit(&mut self) -> Result<Token, Abend> {
         self.alive()?;
         self.end_job()?;
+        self.seal_prints()?;
         let settled = self.settle_jobs().await;
         let settlements = self.unless_ended(settled)?;
         self.confirm().await?;
         let committed = self.commit_jobs(settlements);
+        if committed.is_ok() {
+            self.prints.keep();
+        }
+        self.kept_response = None;
         self.schedule.reset();
         self.output_bytes = 0;
         self.unless_ended(committed)
@@ -373,6 +380,8 @@ impl Ims {
 
     fn back_out(&mut self, keep_last: bool) -> Option<Work> {
         self.unit = self.store.begin_again(self.unit.age());
+        self.prints.delete_since(0);
+        self.kept_response = None;
         self.schedule.reset();
         self.reset_alternates();
         self.output_bytes = 0;

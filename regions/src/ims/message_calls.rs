@@ -50,6 +50,9 @@ impl Ims {
                 }
                 Ok(Status::OK)
             }
+            (Pcb::Alternate(index), b"ISRT" | b"PURG") if self.prints.is_aimed(index) => {
+                self.print_call(index, code == b"PURG", io_area)
+            }
             (Pcb::Alternate(index), _) if index < self.alternates.len() && self.hub.is_some() => {
                 self.alternate_call(index, code, io_area)
             }

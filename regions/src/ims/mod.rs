@@ -9,6 +9,9 @@ mod conversation;
 mod input;
 mod message_calls;
 mod output;
+mod outside;
+mod print;
+mod print_options;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -25,6 +28,7 @@ use downey_runtime::{Store, Unit, UnitError};
 pub use input::Input;
 use input::{Job, Source};
 use output::Alternate;
+pub use outside::CalloutCodes;
 use smallvec::SmallVec;
 
 const IO_PCB_NAME: Name = Name::new("IOPCB");
@@ -56,6 +60,9 @@ pub struct Ims {
     /// The messages that the unit has had, the newest last. A batch program has one with no input.
     jobs: SmallVec<[Job; 1]>,
     alternates: Vec<Alternate>,
+    prints: print::Prints,
+    /// A callout's response that was too long for its area.
+    kept_response: Option<Vec<u8>>,
     /// The output that the unit holds.
     output_bytes: u64,
 }
@@ -81,6 +88,8 @@ impl Ims {
             jobs: SmallVec::new(),
             alternates: psb.alternates.iter().map(Alternate::new).collect(),
             output_bytes: 0,
+            prints: print::Prints::default(),
+            kept_response: None,
         })
     }
 

@@ -72,8 +72,19 @@ impl Ims {
         let status = self.check_destination(name, pcb.response);
         if status == Status::OK {
             self.alternates[index].destination = Some(name);
+            self.prints.turn_away(index);
         }
         status
+    }
+
+    /// Leaves a modifiable PCB with no destination, under the rules of CHNG.
+    pub(super) fn clear_destination(&mut self, index: usize) -> Status {
+        let pcb = &self.psb.alternates[index];
+        if pcb.destination.is_some() || !self.alternates[index].segments.is_empty() {
+            return Status::A2;
+        }
+        self.alternates[index].destination = None;
+        Status::OK
     }
 
     /// ISRT on an alternate PCB.
@@ -126,6 +137,7 @@ impl Ims {
     /// Whether a message is under way on an alternate PCB.
     pub(super) fn has_open_output(&self) -> bool {
         self.alternates.iter().any(|alternate| !alternate.segments.is_empty())
+            || self.prints.has_files()
     }
 
     pub(super) fn reset_alternates(&mut self) {
@@ -159,7 +171,7 @@ impl Ims {
         self.jobs.last_mut().expect("there is one now")
     }
 
-    fn origin(&self) -> Origin {
+    pub(super) fn origin(&self) -> Origin {
         let input = self.jobs.last().and_then(|job| job.input.as_ref());
         input.map_or(Origin { lterm: self.psb.name, user: None }, |(work, _)| work.message().origin)
     }

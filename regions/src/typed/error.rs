@@ -33,6 +33,8 @@ pub enum ErrorKind {
     Duplicate,
     /// An insert found no parent. The message abends.
     NoParent,
+    /// A callout got no answer that could be read. The message abends.
+    Unanswered,
     /// Anything else. The message abends, unless the system itself ended the unit of work, as in
     /// a deadlock: then it runs again.
     Failed,

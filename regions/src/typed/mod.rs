@@ -4,6 +4,7 @@ mod binding;
 mod conversation;
 #[allow(missing_docs, reason = "the derives need items that are no part of the API")]
 mod conversion;
+mod effects;
 mod error;
 mod field;
 #[allow(missing_docs, reason = "the derives need items that are no part of the API")]

@@ -22,7 +22,7 @@ use crate::{Ims, Input, Pcb};
 /// All that one message reads, changes and sends. It commits or backs out as a whole, and is
 /// serializable: what it has read, or found absent, stays so until it ends.
 pub struct Unit<'a> {
-    ims: &'a mut Ims,
+    pub(super) ims: &'a mut Ims,
     input: Option<Input>,
     pub(super) state: State,
 }

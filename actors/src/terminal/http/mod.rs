@@ -1,6 +1,7 @@
 //! HTTP terminals. actix-web serves the routes, on connections that our own listener accepts, so
 //! that each is a supervised actor and a simulation can make them too.
 
+mod callouts;
 mod failure;
 mod impatient;
 mod request;

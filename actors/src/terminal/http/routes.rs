@@ -32,6 +32,8 @@ fn table() -> Vec<(&'static str, Method, WebRoute)> {
         ("/v1/lterms/{name}/output", Method::GET, WebRoute::new().to(next_output)),
         ("/v1/lterms/{name}/output/{id}", Method::DELETE, WebRoute::new().to(acknowledge_output)),
         ("/v1/openapi.json", Method::GET, WebRoute::new().to(openapi)),
+        ("/v1/callouts/{name}", Method::POST, WebRoute::new().to(super::callouts::take)),
+        ("/v1/callouts/{name}/{id}", Method::POST, WebRoute::new().to(super::callouts::answer)),
         ("/metrics", Method::GET, WebRoute::new().to(prometheus)),
     ]
 }

@@ -1,0 +1,64 @@
+//! The built-in caller: plain HTTP/1.1, on a new connection for each attempt.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use downey_wire::http::{Client, ClientError, IDEMPOTENCY_KEY};
+
+use super::calls::{Attempt, Attempted, Caller};
+
+/// Sends each call as an HTTP request, with its key in `Idempotency-Key`. It has no TLS.
+#[derive(Debug, Clone)]
+pub struct Http {
+    /// As the `Host` header has it.
+    host: String,
+    address: String,
+    prefix: String,
+}
+
+/// A URL that [`Http`] cannot call.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0:?} is not of the form http://HOST[:PORT][/PATH]. For https, implement Caller or go \
+     through a local proxy."
+)]
+pub struct BadUrl(String);
+
+impl Http {
+    /// Calls `http://HOST[:PORT][/PATH]`. A call's own path follows that one.
+    pub fn new(url: &str) -> Result<Self, BadUrl> {
+        let (host, prefix) =
+            downey_config::settings::split_http_url(url).ok_or_else(|| BadUrl(url.into()))?;
+        let has_port = host.contains(':') && !host.ends_with(']');
+        let address = if has_port { host.into() } else { format!("{host}:80") };
+        Ok(Self { host: host.into(), address, prefix: prefix.trim_end_matches('/').into() })
+    }
+}
+
+#[async_trait(?Send)]
+impl Caller for Http {
+    async fn attempt(&self, Attempt { call, key, max_reply_bytes, env }: Attempt<'_>) -> Attempted {
+        let mut client = match env.network().connect(&self.address).await {
+            Ok(stream) => Client::new(stream, &self.host),
+            Err(error) => {
+                return Attempted::Retry(format!("cannot connect to {}: {error}", self.address));
+            }
+        };
+        // The call's own timeout ends the attempt.
+        (client.timeout, client.max_response_bytes) = (Duration::MAX, max_reply_bytes);
+        let mark = if call.query.is_empty() { "" } else { "?" };
+        let target = format!("{}{}{mark}{}", self.prefix, call.path, call.query);
+        let headers = call.headers.iter().map(|(name, value)| (&**name, &**value));
+        let headers: Vec<_> =
+            headers.chain([(IDEMPOTENCY_KEY, key), ("Connection", "close")]).collect();
+        match client.request(&call.method, &target, &headers, &call.body).await {
+            Ok(response) if matches!(response.status, 408 | 425 | 429 | 500 | 502..=504) => {
+                Attempted::Retry(format!("the server answered {}", response.status))
+            }
+            Ok(response) => Attempted::Answered { status: response.status, body: response.body },
+            Err(ClientError::NoReply { cause, .. }) => Attempted::Retry(cause.to_string()),
+            Err(ClientError::BadReply { cause, .. }) => Attempted::Failed(cause),
+            Err(error) => Attempted::Failed(error.to_string()),
+        }
+    }
+}
