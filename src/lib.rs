@@ -17,10 +17,10 @@ pub use downey_gateway::{BadAddress, BlockingClient, Client, ClientError};
 #[doc(hidden)]
 pub use downey_regions::__private;
 pub use downey_regions::{
-    Abend, Application, Child, Encoding, Error, ErrorKind, Feedback, Field, FromMessage, Function,
-    Held, Ims, ImsProgram, Input, IntoProgram, KeyField, Message, Name, Pcb, Program, Result, Root,
-    Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit, async_trait, exits, reject,
-    retry_later, testing,
+    AIB_BYTES, Abend, Application, Checkpoint, Child, Encoding, Error, ErrorKind, Feedback, Field,
+    FromMessage, Function, Held, Ims, ImsProgram, Input, IntoProgram, KeyField, Message, Name, Pcb,
+    Program, Result, Root, Scan, Segment, Status, Timestamp, ToMessage, Transaction, Unit,
+    async_trait, exits, reject, retry_later, testing,
 };
 pub use downey_regions::{
     Attempt, Attempted, BadUrl, Call, CallResult, Caller, CalloutCodes, Http,

@@ -6,7 +6,7 @@
 //! to its terminal, which logs it. So it is neither lost nor run twice.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Poll, Waker};
 
 use dashmap::DashMap;
@@ -27,6 +27,8 @@ pub struct Exchange {
     pub message: Message,
     /// Tells a repeat of the input from other input under the same key.
     pub(crate) fingerprint: u64,
+    /// It came by a routing code that allows no update.
+    pub inquiry: AtomicBool,
     slot: Mutex<Slot>,
 }
 
@@ -41,7 +43,7 @@ struct Slot {
 
 impl Exchange {
     pub(crate) fn new(message: Message, fingerprint: u64) -> Arc<Self> {
-        Arc::new(Self { message, fingerprint, slot: Mutex::default() })
+        Arc::new(Self { message, fingerprint, inquiry: false.into(), slot: Mutex::default() })
     }
 
     /// Hands over the outcome. The sender is woken once, when the gate lets it pass.
@@ -83,12 +85,17 @@ impl Exchange {
 pub(crate) struct Live {
     pub exchange: Arc<Exchange>,
     settled: bool,
-    _permit: Permit,
+    _permit: Option<Permit>,
 }
 
 impl Live {
     pub fn new(exchange: Arc<Exchange>, permit: Permit) -> Self {
-        Self { exchange, settled: false, _permit: permit }
+        Self { exchange, settled: false, _permit: Some(permit) }
+    }
+
+    /// The same input, without the claim on it.
+    pub fn shadow(&self) -> Self {
+        Self { exchange: self.exchange.clone(), settled: true, _permit: None }
     }
 
     /// Says that a commit has taken the input over, and gives its permit back.

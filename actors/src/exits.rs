@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use downey_config::Name;
 
+use crate::abend::AbendExit;
 use crate::desk::ConversationEnd;
 use crate::input::InputEdit;
 use crate::lterm::DestinationCreation;
+use crate::queue::FastPathExit;
 use crate::session::Logon;
 
 /// The exits of an application. Where it has none, the default applies. An exit runs on the thread
@@ -17,6 +19,8 @@ use crate::session::Logon;
 pub struct Exits {
     pub(crate) input_edits: BTreeMap<Name, Arc<dyn InputEdit>>,
     pub(crate) destination_creation: Option<Arc<dyn DestinationCreation>>,
+    pub(crate) abend: Option<Arc<dyn AbendExit>>,
+    pub(crate) fast_path: Option<Arc<dyn FastPathExit>>,
     pub(crate) logon: Option<Arc<dyn Logon>>,
     pub(crate) conversation_end: Option<Arc<dyn ConversationEnd>>,
 }
@@ -46,10 +50,22 @@ impl Exits {
         Self { conversation_end: Some(Arc::new(exit)), ..self }
     }
 
+    /// Sets the exit that decides what becomes of a message that abends.
+    pub fn abend(self, exit: impl AbendExit) -> Self {
+        Self { abend: Some(Arc::new(exit)), ..self }
+    }
+
+    /// Sets the exit that routes the input of Fast Path codes.
+    pub fn fast_path(self, exit: impl FastPathExit) -> Self {
+        Self { fast_path: Some(Arc::new(exit)), ..self }
+    }
+
     /// Adds the exits of `other`, which replace those for the same points.
     pub fn extend(&mut self, other: Self) {
         self.input_edits.extend(other.input_edits);
         self.destination_creation = other.destination_creation.or(self.destination_creation.take());
+        self.abend = other.abend.or(self.abend.take());
+        self.fast_path = other.fast_path.or(self.fast_path.take());
         self.logon = other.logon.or(self.logon.take());
         self.conversation_end = other.conversation_end.or(self.conversation_end.take());
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use downey_config::settings::Environment;
 use downey_config::{Definitions, Name, Psb, Settings};
 use downey_runtime::supervision::{Handle, Supervisor};
 use downey_runtime::{Env, Store, Token, Unit, UnitError};
@@ -16,7 +17,7 @@ use crate::exchange::Waiters;
 use crate::input::Admission;
 use crate::lterm::Lterms;
 use crate::probation::Probation;
-use crate::queue::Queue;
+use crate::queue::{FastPath, Queue};
 use crate::scheduler::{Scheduler, Seats};
 use crate::switches::{Resource, Switches};
 use crate::timers::Timers;
@@ -79,6 +80,8 @@ pub struct Hub {
     pub timers: Timers,
     pub effects: Effects,
     pub probation: Probation,
+    pub(crate) fast_path: FastPath,
+    pub(crate) installed_programs: Vec<Name>,
     pub(crate) admission: Admission,
     pub(crate) waiters: Waiters,
     pub(crate) confirmers: Confirmers,
@@ -111,7 +114,8 @@ impl Hub {
             .collect();
         let mut classes: BTreeMap<u16, Arc<Switches>> = BTreeMap::new();
         let mut queues = BTreeMap::new();
-        for (&code, transaction) in &definitions.transactions {
+        let has_messages = settings.system.environment != Environment::Dbctl;
+        for (&code, transaction) in definitions.transactions.iter().filter(|_| has_messages) {
             let class = transaction.class;
             let class = classes
                 .entry(class)
@@ -128,6 +132,8 @@ impl Hub {
         });
         Arc::new(Self {
             databases: databases.collect(),
+            fast_path: FastPath::new(&store, &programs, &queues),
+            installed_programs: installed.programs,
             programs,
             classes,
             queues,

@@ -111,15 +111,27 @@ impl Hub {
         let destination = exchange.message.destination;
         let terms = exchange.message.terms();
         let is_promised = terms.step.is_some() || terms.hold.is_some();
-        match self.queues.get(&destination) {
+        let (mut obstacle, queue) = (obstacle, self.queues.get(&destination));
+        let group = queue.filter(|_| obstacle.is_none() && !is_promised).and_then(|queue| {
+            self.expedite(queue, &exchange.message).map_err(|it| obstacle = Some(it)).ok()?
+        });
+        let stay_awake = async {
+            let alone = || self.admission.senders.load(Ordering::Relaxed) == 1;
+            let worthwhile = || alone() && waiting.1.is_imminent(self.store.gate());
+            if alone() {
+                self.env().stay_awake(self.settings.system.busy_wait, worthwhile).await;
+            }
+        };
+        match (queue, group) {
+            (_, Some((group, inquiry))) => {
+                exchange.inquiry.store(inquiry, Ordering::Relaxed);
+                group.offer(Live::new(exchange, permit));
+                stay_awake.await;
+            }
             // A serial code's order is the order of its commits.
-            Some(queue) if obstacle.is_none() && !queue.definition.serial && !is_promised => {
+            (Some(queue), _) if obstacle.is_none() && !queue.definition.serial && !is_promised => {
                 queue.actor.tell(Live::new(exchange, permit));
-                let alone = || self.admission.senders.load(Ordering::Relaxed) == 1;
-                let worthwhile = || alone() && waiting.1.is_imminent(self.store.gate());
-                if alone() {
-                    self.env().stay_awake(self.settings.system.busy_wait, worthwhile).await;
-                }
+                stay_awake.await;
             }
             _ => drop((Box::pin(self.log_input(&exchange, obstacle, true)).await?, permit)),
         }

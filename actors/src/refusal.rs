@@ -31,6 +31,10 @@ pub enum Refusal {
     TooMany(&'static str),
     #[error("{0} takes one segment, and the input has several.")]
     MultiSegment(Name),
+    #[error("{0} takes at most {1} bytes, which is its FPATH size.")]
+    TooLong(Name, u16),
+    #[error("Fast Path code {0} takes no input now: {1}.")]
+    NoFastPath(Name, &'static str),
     #[error("this idempotency key was used for other input. Use a new key for new input.")]
     KeyReused,
     #[error("{0}")]
@@ -70,6 +74,8 @@ impl Refusal {
             Self::BadMessage(_) => "BAD_MESSAGE",
             Self::TooMany(_) => "TOO_MANY",
             Self::MultiSegment(_) => "DFS1290",
+            Self::TooLong(..) => "DFS0444",
+            Self::NoFastPath(..) => "DFS2533",
             Self::KeyReused => "KEY_REUSED",
             Self::Invalid(_) => "BAD_REQUEST",
             Self::QueueFull(_) => "QUEUE_FULL",

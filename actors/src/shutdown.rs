@@ -32,7 +32,11 @@ impl Hub {
         let has_work = || {
             let seats = self.seats.all();
             let served = |class| {
-                seats.iter().map(|seat| seat.classes()).any(|c| c.is_empty() || c.contains(&class))
+                seats
+                    .iter()
+                    .filter(|seat| seat.is_general())
+                    .map(|seat| seat.classes())
+                    .any(|c| c.is_empty() || c.contains(&class))
             };
             self.admission.bytes_in_use() > 0
                 || self.queues.values().any(|queue| {
@@ -59,7 +63,7 @@ impl Hub {
         let soon = deadline.min(Instant::now() + Duration::from_millis(500));
         until(soon, &|| self.admission.bytes_in_use() == 0).await;
         let _ = self.scheduler.ask(Freeze).await;
-        until(deadline, &|| self.seats.all().iter().all(|seat| seat.running().is_none())).await;
+        until(deadline, &|| self.seats.all().iter().all(|seat| !seat.is_busy())).await;
 
         let (gate, token) = (self.store.gate(), self.store.token());
         self.interrupt_senders();

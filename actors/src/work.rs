@@ -43,6 +43,14 @@ impl Work {
         Self(Source::Stored(claim, None))
     }
 
+    /// A copy that can be read and answered, but does not own the message: dropping it does nothing.
+    pub fn shadow(&self) -> Self {
+        Self(match &self.0 {
+            Source::Live(live) => Source::Live(live.shadow()),
+            Source::Stored(claim, exchange) => Source::Stored(claim.shadow(), exchange.clone()),
+        })
+    }
+
     /// Locks and checks the input in `unit`. Gives none if it has been processed already; then the
     /// work must be [skipped](Work::skip).
     pub async fn open(&mut self, unit: &mut Unit) -> Result<Option<Arc<Exchange>>, UnitError> {

@@ -18,7 +18,6 @@ pub enum Feature {
     Msdb,
     Versioning,
     Exit,
-    FastPath,
     Msc,
     Mfs,
     TerminalOption,
@@ -127,13 +126,6 @@ pub const GAPS: &[Gap] = &[
         remedy: "the exit is never called; remove the keyword if nothing depends on it",
     },
     Gap {
-        feature: Feature::FastPath,
-        severity: Warning,
-        triggers: &[("APPLCTN", Some("FPATH")), ("TRANSACT", Some("FPATH")), ("RTCODE", None)],
-        what: "Fast Path message handling",
-        remedy: "input is queued under its transaction code and runs in a message region",
-    },
-    Gap {
         feature: Feature::Msc,
         severity: Warning,
         triggers: &[
@@ -155,8 +147,8 @@ pub const GAPS: &[Gap] = &[
     Gap {
         feature: Feature::TerminalOption,
         severity: Warning,
-        triggers: &[("PCB", Some("SAMETRM"))],
-        what: "SIGNON or SAMETRM",
+        triggers: &[],
+        what: "SIGNON",
         remedy: "nothing checks it; remove the option if nothing depends on it",
     },
     Gap {

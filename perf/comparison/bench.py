@@ -35,6 +35,7 @@ class Options:
     seconds: int
     sweep_seconds: int
     long_seconds: int
+    backlog: int
     downey: Path
 
 

@@ -33,6 +33,7 @@ def main() -> int:
         seconds=arguments.seconds,
         sweep_seconds=arguments.sweep_seconds,
         long_seconds=arguments.long_seconds,
+        backlog=arguments.backlog,
         downey=arguments.downey.resolve(),
     )
     has_downey = Downey.name in options.systems
@@ -135,6 +136,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=_at_least(1), default=5, metavar="N", help="length of a turn")
     add("--sweep-seconds", type=_at_least(1), default=2, metavar="N", help="for each client count")
     add("--long-seconds", type=_at_least(3), default=300, metavar="N", help="length of long-run")
+    add("--backlog", type=_at_least(50), default=5_000_000, metavar="N", help="messages to queue")
     add("--systems", type=_systems, default="downey,postgresql,redis", help="what to measure")
     add("--clients", type=_clients, default="", metavar="SYSTEM=N,...", help="skips their sweeps")
     add("--downey", type=Path, default=TARGET / "release/downey", metavar="PATH", help="binary")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 
-from . import standby, terminals
+from . import regions, standby, terminals
 from .bench import BASE_SCALE, WARM_UP_SECONDS, Bench
 from .downey import Downey
 from .postgres import Postgres
@@ -171,6 +171,11 @@ SECTIONS = {
     "start": Section(empty_start),
     "restart": Section(restart),
     "terminals": Section(terminals.idle_terminals),
+    "fast-path": Section(partial(regions.against_base, regions.FastPathDowney, "Fast Path", 1)),
+    "999-regions": Section(
+        partial(regions.against_base, regions.CrowdedDowney, "999 regions", 0.9)
+    ),
+    "backlog": Section(regions.backlog),
     "pair": Section(standby.pair_throughput),
     "takeover": Section(partial(standby.outages, BASE_SCALE)),
     "takeover-100": Section(partial(standby.outages, 100)),

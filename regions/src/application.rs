@@ -10,7 +10,7 @@ use downey_config::{
     self as config, DatabasePcb, Dbd, Definitions, Name, Organisation, Procopt, Psb,
 };
 
-use crate::typed::{Host, IntoProgram, JsonCheck, Segment, Shape, compare};
+use crate::typed::{Host, IntoProgram, JobHost, JsonCheck, Segment, Shape, compare};
 use crate::{ImsProgram, Programs};
 
 /// Programs, and whatever they need that no stage-1, DBD or PSB source defines.
@@ -29,6 +29,7 @@ pub struct Application {
     lterms: Vec<Name>,
     exits: Exits,
     destinations: Destinations,
+    batch_programs: Vec<Name>,
 }
 
 /// What runs under one program name.
@@ -72,6 +73,17 @@ impl Application {
         let Transaction(transaction) = transaction.into();
         self.add_program(transaction.code, Code { declared: true, ..Code::typed(handler) });
         self.add_transaction(transaction);
+        self
+    }
+
+    /// Declares a batch program, for `downey run`, and a PSB of the same name. `handler` gets the
+    /// job's parameters as its message, and its reply is printed.
+    #[track_caller]
+    pub fn batch<Signature>(mut self, program: &str, handler: impl IntoProgram<Signature>) -> Self {
+        let instance =
+            Arc::new(move || Box::new(JobHost(handler.instance())) as Box<dyn ImsProgram>);
+        self.add_program(name(program), Code { instance, check_json: None, declared: true });
+        self.batch_programs.push(name(program));
         self
     }
 
@@ -156,6 +168,7 @@ impl Application {
         self.lterms.extend(other.lterms);
         self.exits.extend(other.exits);
         self.destinations.extend(other.destinations);
+        self.batch_programs.extend(other.batch_programs);
         self
     }
 
@@ -173,7 +186,12 @@ impl Application {
         }
         let segments = || self.declared_segments.iter().chain(&self.source_segments);
         for (&name, _) in self.programs.iter().filter(|(_, code)| code.declared) {
-            let program = config::Program { name, batch: false, parallel: true, dynamic: false };
+            let program = config::Program {
+                batch: self.batch_programs.contains(&name),
+                parallel: true,
+                fast_path: self.transactions.get(&name).and_then(|code| code.fast_path),
+                ..config::Program::new(name)
+            };
             definitions.programs.insert(name, program);
             let psb = full_view(name, segments().map(|shape| shape.database));
             definitions.psbs.insert(name, Arc::new(psb));
@@ -388,6 +406,13 @@ impl Transaction {
     /// `PROCLIM`: after this many messages, the region is offered to other work.
     pub fn processing_limit(mut self, messages: u16) -> Self {
         self.0.processing_limit = (messages < u16::MAX).then_some(messages);
+        self
+    }
+
+    /// `FPATH=YES`: its input skips the queue and the scheduler, and runs in IFP regions that wait
+    /// for nothing else.
+    pub fn fast_path(mut self) -> Self {
+        (self.0.fast_path, self.0.multi_segment) = (Some(30_720), false);
         self
     }
 

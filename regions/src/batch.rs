@@ -5,12 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use downey_actors::Hub;
+pub use downey_actors::scheduler::{JOBS_PATH, JobReport, JobRequest};
 use downey_config::{Definitions, Name, Psb, Settings};
 use downey_dli::{BindError, catalog};
 use downey_runtime::supervision::Fault;
 use downey_runtime::{Core, DataFolder, Env, OpenError, Store};
 
-use crate::{Abend, Ims};
+use crate::{Abend, Ims, Programs};
 
 /// Why a batch program did not run to its end.
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +20,10 @@ use crate::{Abend, Ims};
 pub enum BatchError {
     #[error("there is no PSB named {name}. These are defined: {defined}.")]
     UnknownPsb { name: Name, defined: String },
+    #[error("this binary has no program {0}.")]
+    UnknownProgram(Name),
+    #[error("a job with input or output messages needs a running system. Start it with `serve`.")]
+    NeedsSystem,
     #[error(transparent)]
     Open(#[from] OpenError),
     #[error(transparent)]
@@ -44,6 +49,38 @@ pub async fn run_offline<T>(
     let store = core.store().clone();
     let job = async { run(schedule_offline(&store, definitions, psb).await?, job).await };
     core.run_while(job).await.map_err(BatchError::System)?
+}
+
+/// Runs one of `programs` as offline batch.
+pub async fn run_program_offline(
+    env: &Env,
+    settings: &Settings,
+    data: &Path,
+    definitions: &Definitions,
+    programs: &Programs,
+    request: JobRequest,
+) -> Result<JobReport, BatchError> {
+    let (program, psb) = (request.program, request.psb());
+    if !programs.contains(program) {
+        return Err(BatchError::UnknownProgram(program));
+    } else if request.input.or(request.output).is_some() {
+        return Err(BatchError::NeedsSystem);
+    }
+    let job = async |ims: &mut Ims| {
+        ims.begin_job(request, None);
+        programs.run(program, &mut None, ims).await.map(|()| ims.take_report())
+    };
+    run_offline(env, settings, data, definitions, psb, job).await
+}
+
+/// The outcome of a BMP that has returned and committed.
+pub(crate) fn report(ims: &mut Ims) -> JobReport {
+    let mut report = ims.take_report();
+    if ims.was_interrupted() {
+        report.return_code = report.return_code.max(8);
+        report.lines.push("The job was stopped at a checkpoint. Run it again to go on.".into());
+    }
+    report
 }
 
 /// Runs `job` on the PSB `psb` in a running system, and commits when it returns. Its reads may
@@ -85,6 +122,8 @@ async fn run<T>(
     mut ims: Ims,
     job: impl AsyncFnOnce(&mut Ims) -> Result<T, Abend>,
 ) -> Result<T, BatchError> {
+    ims.begin_job(JobRequest::new(ims.psb().name), None);
     let value = job(&mut ims).await.map_err(BatchError::Abend)?;
+    ims.forget_checkpoint().map_err(BatchError::Abend)?;
     ims.checkpoint().await.map(|()| value).map_err(BatchError::Abend)
 }

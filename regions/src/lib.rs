@@ -12,9 +12,11 @@ mod typed;
 /// Exits: a site's own code, which the system calls at fixed points.
 pub mod exits {
     pub use downey_actors::Exits;
+    pub use downey_actors::abend::{AbendExit, Abended, Disposal};
     pub use downey_actors::desk::{ConversationEnd, EndCause, Spa};
     pub use downey_actors::input::InputEdit;
     pub use downey_actors::lterm::DestinationCreation;
+    pub use downey_actors::queue::{FastPathExit, Routing};
     pub use downey_actors::session::Logon;
     pub use downey_config::ResponseMode;
 }
@@ -27,7 +29,7 @@ pub use downey_config::Name;
 pub use downey_dli::{Feedback, Function, Status};
 pub use downey_runtime::Timestamp;
 pub use ims::CalloutCodes;
-pub use ims::{Abend, Ims, Input, Pcb};
+pub use ims::{AIB_BYTES, Abend, Checkpoint, Ims, Input, Pcb};
 pub use programs::{ImsProgram, Programs};
 #[doc(hidden)]
 pub use typed::__private;

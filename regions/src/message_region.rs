@@ -1,4 +1,5 @@
-//! The message processing region: a thread that runs whichever program the scheduler gives it.
+//! The dependent region: a thread that runs whichever program the scheduler, its balancing group or
+//! its job gives it.
 //!
 //! It hosts no system actor, so a program that blocks, or a read that waits for the disk, stalls
 //! nothing but its own region.
@@ -7,14 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use downey_actors::abend::Failure;
 use downey_actors::queue::Queue;
-use downey_actors::scheduler::{Occupant, Seat};
+use downey_actors::scheduler::{self, Job, Kind, Occupant, Seat};
 use downey_actors::work::Work;
 use downey_actors::{Hub, groups};
 use downey_config::Name;
-use downey_runtime::panics;
 use downey_runtime::supervision::{Child, Fault, Place};
 
 use crate::ims::{Cause, code};
@@ -23,11 +23,32 @@ use crate::{Abend, Ims, ImsProgram, Programs};
 /// A region keeps this many programs loaded, and past that starts afresh.
 const MAX_LOADED_PROGRAMS: usize = 64;
 const NAME_PREFIX: &str = "region-";
+/// How often a region that is refused a thread asks again.
+const STUCK_POLL: Duration = Duration::from_secs(1);
 
 /// The actor that gives each seat a region, as seats come and go.
 pub(crate) fn roster(hub: &Arc<Hub>, programs: &Arc<Programs>) -> Child {
     let (hub, programs) = (hub.clone(), programs.clone());
     Child::task("roster", Place::Shared, move || keep_roster(hub.clone(), programs.clone()))
+}
+
+/// The actor that ends stuck programs, and gives their regions new threads.
+pub(crate) fn watchdog(hub: &Arc<Hub>, programs: &Arc<Programs>) -> Child {
+    let (shared, programs) = (hub.clone(), programs.clone());
+    scheduler::watchdog(hub, move |id| {
+        shared.supervisor.remove(groups::REGIONS, &name(id));
+        add_region(&shared, &programs, id);
+    })
+}
+
+fn name(id: u16) -> String {
+    format!("{NAME_PREFIX}{id:03}")
+}
+
+fn add_region(hub: &Arc<Hub>, programs: &Arc<Programs>, id: u16) {
+    let (shared, programs) = (hub.clone(), programs.clone());
+    let region = move || staff(shared.clone(), programs.clone(), id);
+    hub.supervisor.add(groups::REGIONS, Child::task(name(id), Place::ReplaceableThread, region));
 }
 
 async fn keep_roster(hub: Arc<Hub>, programs: Arc<Programs>) -> Result<(), Fault> {
@@ -37,20 +58,15 @@ async fn keep_roster(hub: Arc<Hub>, programs: Arc<Programs>) -> Result<(), Fault
     let actors = hub.supervisor.actors().into_iter().filter(|actor| actor.group == groups::REGIONS);
     let mut staffed: BTreeSet<u16> =
         actors.filter_map(|actor| actor.name.strip_prefix(NAME_PREFIX)?.parse().ok()).collect();
-    let name = |id: u16| format!("{NAME_PREFIX}{id:03}");
+    let mut added = BTreeSet::new();
     loop {
         let now: BTreeSet<u16> = seats.borrow_and_update().keys().copied().collect();
         for &id in staffed.difference(&now) {
             hub.supervisor.remove(groups::REGIONS, &name(id));
         }
-        // Adding one that is there does nothing, and a removal may still be on its way.
-        for &id in &now {
-            let (shared, programs) = (hub.clone(), programs.clone());
-            let region = move || staff(shared.clone(), programs.clone(), id);
-            hub.supervisor
-                .add(groups::REGIONS, Child::task(name(id), Place::ReplaceableThread, region));
-        }
-        staffed = now;
+        // Adding one that is there does nothing, and an earlier roster's removal may be on its way.
+        now.difference(&added).for_each(|&id| add_region(&hub, &programs, id));
+        (added, staffed) = (now.clone(), now);
         seats.changed().await?;
     }
 }
@@ -60,10 +76,24 @@ async fn staff(hub: Arc<Hub>, programs: Arc<Programs>, id: u16) -> Result<(), Fa
     let mut seats = hub.seats.watch();
     loop {
         let seat = seats.wait_for(|seats| seats.contains_key(&id)).await?[&id].clone();
-        Region::new(hub.clone(), programs.clone(), seat).run().await?;
-        // An actor that was left behind ends here, and so does not take the seat back.
+        while !seat.is_closing()
+            && hub.seats.stuck_threads() > usize::from(hub.settings.regions.stuck_threads)
+        {
+            tokio::time::sleep(STUCK_POLL).await;
+        }
+        let region = Region::new(hub.clone(), programs.clone(), seat);
+        if region.run().await? == Exit::Revoked {
+            // It must not take the seat back, and is about to be removed.
+            return std::future::pending().await;
+        }
         tokio::task::yield_now().await;
     }
+}
+
+#[derive(PartialEq)]
+enum Exit {
+    Stopped,
+    Revoked,
 }
 
 struct Region {
@@ -85,7 +115,18 @@ impl Region {
         Self { hub, programs, occupant, loaded: BTreeMap::new() }
     }
 
-    async fn run(mut self) -> Result<(), Fault> {
+    async fn run(mut self) -> Result<Exit, Fault> {
+        if let Kind::Batch(job) = &self.occupant.seat().kind {
+            let outcome = match job.begin() {
+                true => self.run_job(job).await?,
+                false => Err("its region was built again".into()),
+            };
+            // The watchdog reports a job that it has ended.
+            if !self.occupant.post().is_revoked() {
+                self.occupant.end_assignment();
+                self.hub.end_job(self.occupant.seat(), job, outcome);
+            }
+        }
         while let Some(queue) = self.occupant.next_assignment().await {
             match self.load(&queue) {
                 Ok(mut loaded) => {
@@ -96,9 +137,41 @@ impl Region {
                 }
                 Err(abend) => self.handle(&queue, abend, None).await?,
             }
-            self.occupant.end_assignment();
+            if !self.occupant.post().is_revoked() {
+                self.occupant.end_assignment();
+            }
         }
-        Ok(())
+        if self.occupant.post().is_revoked() {
+            self.occupant.evicted().await;
+            return Ok(Exit::Revoked);
+        }
+        Ok(Exit::Stopped)
+    }
+
+    /// Runs a BMP. Only a message-driven one runs again after a deadlock.
+    async fn run_job(&self, job: &Job) -> Result<Result<scheduler::JobReport, String>, Fault> {
+        self.occupant.engage(job.input.as_ref());
+        let mut ims = match Ims::online(&self.hub, &self.hub.definitions.psbs[&job.request.psb()]) {
+            Ok(ims) => ims,
+            Err(abend) => return Ok(Err(abend.to_string())),
+        };
+        ims.begin_job(job.request.clone(), Some(&self.occupant));
+        job.input.iter().for_each(|queue| ims.attach(&self.occupant, queue));
+        let outcome = loop {
+            let returned = self.programs.run(job.request.program, &mut None, &mut ims).await;
+            let Err(abend) = ims.conclude(returned).await else {
+                break Ok(crate::batch::report(&mut ims));
+            };
+            let (text, work) = (abend.to_string(), ims.recover(&abend));
+            let Some(queue) = &job.input else { break Err(text) };
+            let runs_again = matches!(*abend.0, Cause::Deadlock);
+            self.handle(queue, abend, work).await?;
+            if !runs_again {
+                break Err(text);
+            }
+        };
+        ims.detach();
+        Ok(outcome)
     }
 
     fn load(&mut self, queue: &Queue) -> Result<Box<Loaded>, Abend> {
@@ -118,21 +191,7 @@ impl Region {
         let Loaded { ims, program } = loaded;
         ims.attach(&self.occupant, queue);
         loop {
-            let run = async {
-                if program.is_none() {
-                    *program = self.programs.make(queue.definition.program);
-                }
-                program.as_mut().expect("only installed programs are scheduled").run(ims).await
-            };
-            let returned = panics::catch(run).await.unwrap_or_else(|panic| {
-                *program = None;
-                let failure = Failure {
-                    code: code::PANIC,
-                    reason: panic.message,
-                    backtrace: panic.backtrace,
-                };
-                Err(Abend::of(Cause::Failure(failure)))
-            });
+            let returned = self.programs.run(queue.definition.program, program, ims).await;
             if let Err(abend) = ims.conclude(returned).await {
                 if let Cause::Failure(_) = *abend.0 {
                     *program = None;
@@ -155,10 +214,13 @@ impl Region {
     ) -> Result<(), Fault> {
         let (hub, region) = (&self.hub, self.occupant.id());
         match (*abend.0, work) {
+            _ if self.occupant.post().is_revoked() => {}
+            (Cause::Revoked, _) => {}
+            (Cause::Suspended, work) => hub.suspend(queue, work, None).await?,
             (Cause::Deadlock, _) => drop(queue.counters.reruns.fetch_add(1, Ordering::Relaxed)),
             (Cause::Failure(failure), work) => hub.abend(queue, region, work, failure).await?,
             (Cause::Unavailable(database), work) => {
-                hub.suspend(queue, work, database).await?;
+                hub.suspend(queue, work, Some(database)).await?;
                 // It may have been started again since this program was scheduled.
                 hub.databases[&database].release_if_available();
             }

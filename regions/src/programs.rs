@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use downey_actors::abend::Failure;
 use downey_actors::effects::Destinations;
 use downey_actors::{Exits, Installed, JsonCheck};
 use downey_config::Name;
+use downey_runtime::panics;
 
+use crate::ims::{Cause, code};
 use crate::{Abend, Ims};
 
 /// A program written in IMS's calls. Each region has an instance of its own.
@@ -68,8 +71,19 @@ impl Programs {
         self.factories.contains_key(&name)
     }
 
-    pub(crate) fn make(&self, name: Name) -> Option<Box<dyn ImsProgram>> {
-        self.factories.get(&name).map(|make| make())
+    /// Runs the program `name`, which must be there, making an `instance` if there is none.
+    pub(crate) async fn run(
+        &self,
+        name: Name,
+        instance: &mut Option<Box<dyn ImsProgram>>,
+        ims: &mut Ims,
+    ) -> Result<(), Abend> {
+        let run = async { instance.get_or_insert_with(|| self.factories[&name]()).run(ims).await };
+        panics::catch(run).await.unwrap_or_else(|panic| {
+            *instance = None;
+            let (reason, backtrace) = (panic.message, panic.backtrace);
+            Err(Abend::of(Cause::Failure(Failure { code: code::PANIC, reason, backtrace })))
+        })
     }
 
     pub(crate) fn installed(&self, data: &std::path::Path) -> Installed {

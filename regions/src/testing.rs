@@ -231,6 +231,19 @@ impl TestSystem {
         outcome.map_err(|error| Failure::Abended(error.to_string()))
     }
 
+    /// Runs one of the application's programs as a BMP, and gives what it printed.
+    #[track_caller]
+    pub fn run(&self, program: &str, parameters: &str) -> Result<String, Failure> {
+        let request = batch::JobRequest {
+            parameters: parameters.into(),
+            ..batch::JobRequest::new(name(program))
+        };
+        let outcome = self.with_hub(async |hub| hub.run_job(request).await);
+        outcome
+            .map(|report| report.lines.join("\n"))
+            .map_err(|error| Failure::Abended(error.to_string()))
+    }
+
     /// A client is not told why its message abended, but a test wants to know.
     fn explain(&self, text: &str, notice: String) -> String {
         let code = Name::from_bytes(entry(text).segments.first_word());

@@ -4,5 +4,6 @@ mod commands;
 mod effects;
 mod faults;
 mod fixture;
+mod regions;
 mod terminals;
 mod transactions;

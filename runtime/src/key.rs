@@ -143,6 +143,8 @@ impl Space {
     pub const TERMINALS: Self = Self(30);
     /// How far timers have been set, and the print files that a partner owes.
     pub const EFFECTS: Self = Self(32);
+    /// The checkpoints of batch jobs, and what programs have logged.
+    pub const PROGRAMS: Self = Self(40);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

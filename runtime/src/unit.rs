@@ -18,6 +18,10 @@ use crate::{Age, Key, Mode, Order, QueueId, Space, Store, Token, Value};
 pub enum UnitError {
     #[error("the unit of work was backed out to end a deadlock; run it again")]
     Deadlock,
+    #[error("the unit of work waited for a lock for regions.lock_timeout, and was backed out")]
+    LockTimeout,
+    #[error("the unit of work was ended from outside, and its locks were taken away")]
+    Revoked,
     #[error(
         "the unit of work changed more than {limit} bytes and was backed out; commit more often, \
          or raise limits.unit_size"
@@ -173,6 +177,12 @@ impl Unit {
         self.store.0.locks.acquire(&mut self.held, claim).await
     }
 
+    /// Frees the locks of all that it has only read, except the keys `kept`, which it must have
+    /// locked singly. It is then no longer serializable.
+    pub fn release_reads(&mut self, kept: &[Key]) {
+        self.store.0.locks.release_shared(&mut self.held, kept);
+    }
+
     /// Sets `key`. The caller holds whatever lock guards it.
     pub fn put(&mut self, key: &[u8], value: Value) -> Result<(), UnitError> {
         self.change(checked(key)?, Some(value))
@@ -244,6 +254,7 @@ impl Unit {
     /// Logs and publishes the changes and frees the locks, without waiting for the disk. Whatever
     /// depends on the unit must wait at the gate for the token.
     pub fn commit(mut self) -> Result<Token, UnitError> {
+        self.store.0.locks.check(self.held.age)?;
         let mut commit = std::mem::take(&mut self.commit);
         for key in &commit.dequeued {
             commit.changes.insert(key.clone(), None);

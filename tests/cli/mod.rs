@@ -5,6 +5,7 @@ mod clients;
 mod demo;
 mod dli;
 mod init;
+mod run;
 
 use crate::harness::{assert_has, command, downey};
 

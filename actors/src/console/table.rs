@@ -200,12 +200,13 @@ const REGIONS: &[Command] = &[
         .example("/DIS A"),
     Command::changes("/START REGION", |call| Box::pin(regions::start(call)))
         .taking(Any(Regions))
-        .with(&[OF_CLASS])
-        .about("Starts message regions. With no number it starts one, under the lowest that is free.")
+        .with(&[OF_CLASS, Clause::optional("PGM", One(Generic))])
+        .about("Starts message regions. With no number it starts one, under the lowest that is free. With PGM it starts an IFP region.")
         .example("/STA REG 9 CLASS 2 1"),
     Command::changes("/STOP REGION", |call| Box::pin(regions::stop(call)))
         .taking(Several(Regions))
-        .about("Ends regions, each after the message that it has.")
+        .with(&[Clause::optional("ABDUMP", Any(Generic)), Clause::optional("CANCEL", Nothing)])
+        .about("Ends regions, each after the message that it has. ABDUMP abends the program instead, and CANCEL does both at once.")
         .example("/STO REG 5-8"),
     Command::changes("/PSTOP REGION", |call| Box::pin(regions::dismiss(call)))
         .taking(Several(Regions))

@@ -6,20 +6,23 @@
 //! live input that cannot run soon is logged, and so joins their end.
 
 mod actor;
+mod fast_path;
 mod moving;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 
 pub use actor::{QueueActor, ReleaseSuspended};
 use downey_config::Transaction;
 use downey_runtime::supervision::Handle;
 use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError};
+pub(crate) use fast_path::FastPath;
+pub use fast_path::{FastPathExit, Routing};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::Program;
+use crate::abend::History;
 use crate::exchange::Live;
 use crate::message::QueueKind;
 pub use crate::metrics::Counters;
@@ -41,7 +44,9 @@ pub struct Queue {
     pub actor: Handle<QueueActor>,
     /// What has become of its messages since the tree started.
     pub counters: Counters,
-    pub(crate) abends_running: AtomicU32,
+    /// Whether it is a Fast Path program's balancing group, and not a code's queue.
+    pub is_group: bool,
+    pub(crate) history: History,
     class: Arc<Switches>,
     scheduler: Handle<Scheduler>,
     stored: Arc<StoredQueue>,
@@ -64,6 +69,8 @@ struct Line {
     /// Stored messages that regions have taken and not yet finished.
     claimed: u64,
     regions: u16,
+    /// The IFP regions of a balancing group, at work or not.
+    members: u16,
     /// The scheduler has been told to look, and has not yet.
     hinted: bool,
     at_limit_priority: bool,
@@ -72,11 +79,16 @@ struct Line {
 /// A stored message that is out of the window. If it is dropped, it goes back to its place.
 pub(crate) struct Claim {
     pub key: Key,
-    queue: Arc<Queue>,
+    /// None in a shadow.
+    queue: Option<Arc<Queue>>,
     finished: bool,
 }
 
 impl Claim {
+    pub fn shadow(&self) -> Self {
+        Self { key: self.key.clone(), queue: None, finished: true }
+    }
+
     pub fn finish(mut self) {
         self.finished = true;
     }
@@ -84,13 +96,14 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let mut line = self.queue.line.lock();
+        let Some(queue) = &self.queue else { return };
+        let mut line = queue.line.lock();
         line.claimed -= 1;
         if !self.finished {
             if let Err(place) = line.window.binary_search(&self.key) {
                 line.window.insert(place, self.key.clone());
             }
-            self.queue.announce(&mut line);
+            queue.announce(&mut line);
         }
     }
 }
@@ -110,7 +123,8 @@ impl Queue {
             switches: Switches::new(Resource::Transaction(code)),
             actor: Handle::default(),
             counters: Counters::default(),
-            abends_running: AtomicU32::new(0),
+            is_group: false,
+            history: History::default(),
             class,
             scheduler: scheduler.clone(),
             stored: store.queue(QueueKind::Input.of(code)),
@@ -150,10 +164,13 @@ impl Queue {
 
     /// Whether nothing that is stopped or missing keeps its messages from running.
     pub fn is_schedulable(&self) -> bool {
+        self.is_started() && self.program.installed && !self.program.definition.batch
+    }
+
+    /// Whether neither it, its program nor its class is stopped.
+    pub fn is_started(&self) -> bool {
         let stopped = self.switches.get() | self.program.switches.get() | self.class.get();
         !stopped.intersects(Stopped::BLOCKS_SCHEDULING)
-            && self.program.installed
-            && !self.program.definition.batch
     }
 
     /// Takes the next message. It may block on the disk.
@@ -195,7 +212,7 @@ impl Queue {
         let work = match line.window.pop_front() {
             Some(key) => {
                 line.claimed += 1;
-                Some(Work::stored(Claim { key, queue: self.clone(), finished: false }))
+                Some(Work::stored(Claim { key, queue: Some(self.clone()), finished: false }))
             }
             None => line.live.pop_front().map(Work::live),
         };
@@ -218,7 +235,10 @@ impl Queue {
         if line.regions > 0 {
             self.stirred.notify_one();
         }
-        if !line.hinted && crate::scheduler::wants_region(&self.definition, waiting, line.regions) {
+        if !line.hinted
+            && !self.is_group
+            && crate::scheduler::wants_region(&self.definition, waiting, line.regions)
+        {
             line.hinted = true;
             self.scheduler.tell(Hint::Queue(self.definition.code));
         }

@@ -49,6 +49,7 @@ impl Hub {
     /// Returns a code's suspended messages to its queue; gives their number.
     pub async fn release_suspended(&self, queue: &Queue) -> Result<u64, UnitError> {
         let code = queue.definition.code;
+        queue.history.note_release(self.env().now());
         let extent = self.present_extent(QueueKind::Suspended.of(code));
         self.drain(extent, |unit, message| unit.enqueue(QueueKind::Input.of(code), message)).await
     }

@@ -3,19 +3,27 @@
 //! The facts are in the queues and seats, and messages to the scheduler are only hints to look at
 //! them. So a lost message, or a restart, costs nothing: a new scheduler looks at everything.
 
+mod jobs;
+mod occupant;
 mod plan;
+mod post;
 mod seat;
+mod watchdog;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use actix::{Actor, ActorFutureExt, AsyncContext, Context, Handler, WrapFuture};
 use downey_config::Name;
 use downey_runtime::supervision::{Child, Fault, Place};
 use downey_wire::http::Role;
+pub use jobs::{JOBS_PATH, Job, JobError, JobReport, JobRequest};
+pub use occupant::Occupant;
 pub(crate) use plan::wants_region;
 use plan::{Candidate, ProgramUse, Running};
-pub use seat::{MAX_REGIONS, Occupant, Seat, Seats};
+pub use post::{Charge, Post};
+pub use seat::{Kind, MAX_REGIONS, Seat, Seats};
+pub use watchdog::watchdog;
 
 use crate::Hub;
 use crate::queue::Queue;
@@ -111,68 +119,84 @@ impl Scheduler {
         if candidates.is_empty() {
             return;
         }
-        let Survey { mut running, free, lingering } = Survey::of(&hub, |_| false);
-        let mut without_work: Vec<&[u16]> = Vec::new();
-        for (seat, classes) in &free {
-            if without_work.contains(&&classes[..]) {
+        let wanted = |candidates: &[Candidate<'_>]| {
+            candidates.iter().any(|candidate| {
+                let regions = hub.queues[&candidate.transaction.code].regions();
+                wants_region(candidate.transaction, candidate.waiting, regions)
+            })
+        };
+        if !wanted(&candidates) {
+            return;
+        }
+        let Survey { mut running, lingering } = Survey::of(&hub, |_| false);
+        // Regions that serve the same classes get the same answer, so it is sought once.
+        let mut without_work = BTreeSet::new();
+        for seat in hub.seats.by_id.borrow().values() {
+            let Some(classes) = seat.classes_if_free() else { continue };
+            if without_work.contains(&classes) {
                 continue;
             }
-            let Some(index) = plan::choose(classes, &candidates, &running) else {
-                without_work.push(classes);
+            let Some(index) = plan::choose(&classes, &candidates, &running) else {
+                without_work.insert(classes);
                 continue;
             };
             let candidate = &mut candidates[index];
             let code = candidate.transaction.code;
-            if seat.assign(&hub.queues[&code]) {
+            if seat.assign(&hub, &hub.queues[&code]) {
                 running.push(Running { code, program: candidate.program });
                 // The region is about to take one.
                 candidate.waiting -= 1;
                 candidate.turn = self.next_turn();
                 self.ready.insert(code, candidate.turn);
+                if !wanted(&candidates) {
+                    return;
+                }
             }
+        }
+        if lingering.is_empty() {
+            return;
         }
         // It may take several of them to leave before a program with exclusive intent can run.
         let has_input = |code| candidates.iter().any(|other| other.transaction.code == code);
-        let idle: Vec<u16> = lingering
+        let idle: BTreeSet<u16> = lingering
             .iter()
             .filter(|(_, code)| !has_input(*code))
             .map(|(seat, _)| seat.id)
             .collect();
+        let mut tried = BTreeSet::new();
         for (seat, its_code) in lingering {
+            let its_classes = seat.classes();
+            if !tried.insert((its_code, its_classes.clone())) {
+                continue;
+            }
             let Survey { running, .. } = Survey::of(&hub, |id| id == seat.id || idle.contains(&id));
-            let mut classes =
-                std::iter::once(seat.classes()).chain(free.iter().map(|free| free.1.clone()));
             let other_code = |index: usize| candidates[index].transaction.code != its_code;
-            if classes.any(|classes| {
-                plan::choose(&classes, &candidates, &running).is_some_and(other_code)
-            }) {
+            if std::iter::once(&its_classes)
+                .chain(&without_work)
+                .any(|classes| plan::choose(classes, &candidates, &running).is_some_and(other_code))
+            {
                 return seat.dismiss();
             }
         }
     }
 }
 
-/// The regions at one moment.
+/// The message regions that are at work at one moment.
 struct Survey<'h> {
     running: Vec<Running<'h>>,
-    free: Vec<(Arc<Seat>, Vec<u16>)>,
     lingering: Vec<(Arc<Seat>, Name)>,
 }
 
 impl<'h> Survey<'h> {
     fn of(hub: &'h Hub, is_left_out: impl Fn(u16) -> bool) -> Self {
-        let mut survey = Self { running: Vec::new(), free: Vec::new(), lingering: Vec::new() };
-        for seat in hub.seats.all().into_iter().filter(|seat| !is_left_out(seat.id)) {
+        let mut survey = Self { running: Vec::new(), lingering: Vec::new() };
+        let seats = hub.seats.by_id.borrow();
+        let busy = seats.values().filter(|seat| seat.is_busy() && seat.is_general());
+        for seat in busy.filter(|seat| !is_left_out(seat.id)) {
             let state = seat.state.lock();
-            match state.queue.as_ref().map(|queue| queue.definition.code) {
-                Some(code) => {
-                    survey.running.push(Running { code, program: program_use(&hub.queues[&code]) });
-                    survey.lingering.extend(state.lingering.then(|| (seat.clone(), code)));
-                }
-                None if state.attended && !state.closing => {
-                    survey.free.push((seat.clone(), state.classes.clone()));
-                }
-                None => {}
+            if let Some(code) = state.queue.as_ref().map(|queue| queue.definition.code) {
+                survey.running.push(Running { code, program: program_use(&hub.queues[&code]) });
+                survey.lingering.extend(state.lingering.then(|| (seat.clone(), code)));
             }
         }
         survey

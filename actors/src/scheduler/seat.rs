@@ -4,35 +4,49 @@
 //! how things stand.
 
 use std::collections::BTreeMap;
-use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
+use downey_config::Name;
+use downey_config::settings::Environment;
 use downey_runtime::record::Record;
 use downey_runtime::{Mode, Order, UnitError};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::{Hint, MayGoOn};
+use super::{Hint, Job, Post};
 use crate::Hub;
 use crate::queue::Queue;
 use crate::switches::Resource;
-use crate::work::Work;
 
 /// The most regions that a system has.
 pub const MAX_REGIONS: u16 = 999;
 
-/// One message region.
+/// Who chooses a region's program.
+pub enum Kind {
+    /// The scheduler: an MPP region.
+    Message,
+    /// Nobody, since it serves one balancing group: an IFP region.
+    FastPath(Arc<Queue>),
+    /// A job: a BMP region.
+    Batch(Arc<Job>),
+}
+
+/// One dependent region.
 pub struct Seat {
     /// Its number, from 1.
     pub id: u16,
+    /// What it is for.
+    pub kind: Kind,
+    /// It runs a program. This changes only while the state is locked.
+    busy: AtomicBool,
     pub(super) state: Mutex<SeatState>,
     /// Its program gets no further message.
-    leaving: AtomicBool,
+    pub(super) leaving: AtomicBool,
     /// Counts the region's actors, so that one that was left behind cannot disturb the next. It
     /// changes only while the state is locked.
-    occupant: AtomicU64,
-    wake: Notify,
+    pub(super) occupant: AtomicU64,
+    pub(super) wake: Notify,
 }
 
 #[derive(Default)]
@@ -44,13 +58,66 @@ pub(super) struct SeatState {
     /// Its program waits for input, and will leave if other work needs the region.
     pub lingering: bool,
     pub closing: bool,
+    pub post: Option<Arc<Post>>,
     schedulings: u64,
 }
 
 impl Seat {
+    fn new(id: u16, kind: Kind) -> Arc<Self> {
+        let (busy, state, leaving, occupant, wake) = Default::default();
+        Arc::new(Self { id, kind, busy, state, leaving, occupant, wake })
+    }
+
+    /// Whether the scheduler gives it work.
+    pub fn is_general(&self) -> bool {
+        matches!(self.kind, Kind::Message)
+    }
+
+    /// Whether it runs a program.
+    pub fn is_busy(&self) -> bool {
+        self.busy.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn post(&self) -> Option<Arc<Post>> {
+        self.state.lock().post.clone()
+    }
+
+    /// Has the watchdog abend its program.
+    pub(crate) fn doom(&self) {
+        let state = self.state.lock();
+        if let Some(post) = state.post.as_ref().filter(|_| self.is_busy()) {
+            post.doomed.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Ends the region once its program has ended.
+    pub(super) fn close(&self) {
+        let was_closing = std::mem::replace(&mut self.state.lock().closing, true);
+        if let (Kind::FastPath(group), false) = (&self.kind, was_closing) {
+            group.member_left();
+        }
+        self.dismiss();
+        self.wake.notify_one();
+    }
+
+    pub(super) fn engage(&self, hub: &Hub, state: &mut SeatState, queue: Option<&Arc<Queue>>) {
+        queue.iter().for_each(|queue| queue.region_joined());
+        state.queue = queue.cloned();
+        state.schedulings += 1;
+        self.leaving.store(state.closing, Ordering::SeqCst);
+        self.busy.store(true, Ordering::SeqCst);
+        hub.seats.engaged.notify_one();
+    }
+
     /// The classes that it serves, in order; none means all.
     pub fn classes(&self) -> Vec<u16> {
         self.state.lock().classes.clone()
+    }
+
+    /// Its classes, if the scheduler could give it work now.
+    pub(super) fn classes_if_free(&self) -> Option<Vec<u16>> {
+        let state = (self.is_general() && !self.is_busy()).then(|| self.state.lock())?;
+        (state.attended && !state.closing).then(|| state.classes.clone())
     }
 
     /// The code that it runs.
@@ -83,161 +150,24 @@ impl Seat {
     }
 
     /// Gives a free seat work; says whether it was still free.
-    pub(super) fn assign(&self, queue: &Arc<Queue>) -> bool {
+    pub(super) fn assign(&self, hub: &Hub, queue: &Arc<Queue>) -> bool {
         let mut state = self.state.lock();
         let free = state.attended && !state.closing && state.queue.is_none();
         if free {
-            queue.region_joined();
-            state.queue = Some(queue.clone());
-            state.schedulings += 1;
-            self.leaving.store(false, Ordering::SeqCst);
+            self.engage(hub, &mut state, Some(queue));
             drop(state);
             self.wake.notify_one();
         }
         free
     }
 
-    fn vacate(&self, hub: &Hub, state: &mut SeatState) {
+    pub(super) fn vacate(&self, hub: &Hub, state: &mut SeatState) {
         state.lingering = false;
         let queue = state.queue.take();
         queue.iter().for_each(|queue| queue.region_left());
+        self.busy.store(false, Ordering::SeqCst);
+        let queue = queue.filter(|queue| !queue.is_group);
         hub.scheduler.tell(queue.map_or(Hint::Regions, |queue| Hint::Queue(queue.definition.code)));
-    }
-}
-
-/// A region's actor in its seat. Dropping it frees whatever the seat was given.
-pub struct Occupant {
-    hub: Arc<Hub>,
-    seat: Arc<Seat>,
-    number: u64,
-}
-
-impl Occupant {
-    /// Takes the seat, from an earlier actor if one never left.
-    pub fn new(hub: Arc<Hub>, seat: Arc<Seat>) -> Self {
-        let mut state = seat.state.lock();
-        state.attended = true;
-        let number = seat.occupant.fetch_add(1, Ordering::SeqCst) + 1;
-        seat.vacate(&hub, &mut state);
-        drop(state);
-        Self { hub, seat, number }
-    }
-
-    /// The region's number.
-    pub fn id(&self) -> u16 {
-        self.seat.id
-    }
-
-    /// Waits for the scheduler to give the region a code. Gives none once the region is stopped.
-    pub async fn next_assignment(&self) -> Option<Arc<Queue>> {
-        loop {
-            if !self.is_seated() {
-                return None;
-            }
-            if let Some(queue) = self.seat.running() {
-                return Some(queue);
-            }
-            if self.seat.is_closing() && self.hub.seats.remove_if_closed(&self.seat) {
-                return None;
-            }
-            self.seat.wake.notified().await;
-        }
-    }
-
-    /// Whether its program is to get no further message from `queue`.
-    pub fn must_leave(&self, queue: &Queue) -> bool {
-        self.seat.leaving.load(Ordering::SeqCst) || !self.is_seated() || !queue.is_schedulable()
-    }
-
-    /// Gives the code back.
-    pub fn end_assignment(&self) {
-        self.if_seated(|state| self.seat.vacate(&self.hub, state));
-    }
-
-    /// The next message for a program that has had `count` in this scheduling, which it may reset.
-    /// None tells the program to end. It waits for input only if `may_wait`.
-    pub async fn next_message(
-        &self,
-        queue: &Arc<Queue>,
-        count: &mut u32,
-        may_wait: bool,
-    ) -> Result<Option<Work>, UnitError> {
-        let definition = &queue.definition;
-        let must_leave = || self.must_leave(queue);
-        if definition.processing_limit.is_some_and(|limit| *count >= limit.max(1).into()) {
-            if must_leave() || !Box::pin(self.may_reschedule_quickly(queue)).await {
-                return Ok(None);
-            }
-            *count = 0;
-        }
-        let pseudo_wfi = self.hub.settings.regions.pseudo_wfi
-            && definition.single_mode
-            && definition.processing_limit != Some(0);
-        let mut waited = false;
-        loop {
-            if must_leave() {
-                return Ok(None);
-            }
-            if let Some(work) = queue.take(&self.hub.store).await? {
-                *count += 1;
-                // One wake-up can stand for several messages, so it is passed on.
-                if waited && queue.waiting() > 0 {
-                    queue.stirred.notify_one();
-                }
-                return Ok(Some(work));
-            }
-            if !may_wait || !(definition.wait_for_input || pseudo_wfi) {
-                return Ok(None);
-            }
-            Box::pin(self.wait_for_input(queue)).await;
-            waited = true;
-        }
-    }
-
-    async fn may_reschedule_quickly(&self, queue: &Queue) -> bool {
-        let definition = &queue.definition;
-        definition.processing_limit != Some(0)
-            && !definition.wait_for_input
-            && !queue.program.definition.dynamic
-            && self.hub.scheduler.ask(MayGoOn(self.seat.clone())).await.unwrap_or(false)
-    }
-
-    async fn wait_for_input(&self, queue: &Queue) {
-        let mut stirred = pin!(queue.stirred.notified());
-        stirred.as_mut().enable();
-        if queue.waiting() > 0 || !queue.is_schedulable() {
-            return tokio::task::yield_now().await;
-        }
-        if !queue.definition.wait_for_input {
-            self.if_seated(|state| state.lingering = true);
-            self.hub.scheduler.tell(Hint::Regions);
-        }
-        tokio::select! {
-            biased;
-            () = stirred => {}
-            () = self.seat.wake.notified() => {}
-        }
-        self.if_seated(|state| state.lingering = false);
-    }
-
-    fn is_seated(&self) -> bool {
-        self.seat.occupant.load(Ordering::SeqCst) == self.number
-    }
-
-    fn if_seated(&self, act: impl FnOnce(&mut SeatState)) {
-        let mut state = self.seat.state.lock();
-        if self.is_seated() {
-            act(&mut state);
-        }
-    }
-}
-
-impl Drop for Occupant {
-    fn drop(&mut self) {
-        self.if_seated(|state| {
-            state.attended = false;
-            self.seat.vacate(&self.hub, state);
-        });
     }
 }
 
@@ -253,29 +183,84 @@ impl Record for StoredRegion {
     const VERSION: u8 = 1;
 }
 
-/// The system's message regions, by number.
+/// The system's regions, by number.
 #[derive(Default)]
-pub struct Seats(watch::Sender<BTreeMap<u16, Arc<Seat>>>, watch::Sender<bool>);
+pub struct Seats {
+    pub(super) by_id: watch::Sender<BTreeMap<u16, Arc<Seat>>>,
+    loaded: watch::Sender<bool>,
+    /// Wakes the watchdog when a region takes up work.
+    pub(super) engaged: Notify,
+    /// The posts of programs that were ended from outside. Each lives until its thread lets go.
+    abandoned: Mutex<Vec<Weak<Post>>>,
+}
 
 impl Seats {
     /// The regions now.
     pub fn all(&self) -> Vec<Arc<Seat>> {
-        self.0.borrow().values().cloned().collect()
+        self.by_id.borrow().values().cloned().collect()
     }
 
     /// Waits until the stored regions have been read. Until then there seem to be none.
     pub(crate) async fn loaded(&self) {
-        let _ = self.1.subscribe().wait_for(|&loaded| loaded).await;
+        let _ = self.loaded.subscribe().wait_for(|&loaded| loaded).await;
     }
 
     /// Follows the regions as they are started and stopped.
     pub fn watch(&self) -> watch::Receiver<BTreeMap<u16, Arc<Seat>>> {
-        self.0.subscribe()
+        self.by_id.subscribe()
+    }
+
+    /// How many threads are still stuck in programs that were ended.
+    pub fn stuck_threads(&self) -> usize {
+        let mut abandoned = self.abandoned.lock();
+        abandoned.retain(|post| post.strong_count() > 0);
+        abandoned.len()
+    }
+
+    pub(super) fn busy(&self) -> Vec<Arc<Seat>> {
+        self.by_id.borrow().values().filter(|seat| seat.is_busy()).cloned().collect()
+    }
+
+    /// Frees the seat of the actor that has `post`, without its help.
+    pub(super) fn evict(&self, hub: &Hub, seat: &Seat, post: &Arc<Post>) {
+        self.abandoned.lock().push(Arc::downgrade(post));
+        let mut state = seat.state.lock();
+        if state.post.take_if(|its| Arc::ptr_eq(its, post)).is_some() {
+            state.attended = false;
+            seat.occupant.fetch_add(1, Ordering::SeqCst);
+            seat.vacate(hub, &mut state);
+        }
+    }
+
+    /// Starts an IFP or BMP region under the highest free number, away from the message regions.
+    pub(super) fn add(&self, kind: Kind) -> Result<u16, String> {
+        let mut outcome = Err(format!("all {MAX_REGIONS} regions are in use; stop one."));
+        self.by_id.send_if_modified(|seats| {
+            // Two runs of one job would share its checkpoint.
+            let repeats = |seat: &&Arc<Seat>| match (&seat.kind, &kind) {
+                (Kind::Batch(old), Kind::Batch(new)) if !seat.is_closing() || seat.is_busy() => {
+                    let (old, new) = (&old.request, &new.request);
+                    (old.program, old.psb(), old.input) == (new.program, new.psb(), new.input)
+                }
+                _ => false,
+            };
+            if let Some(seat) = seats.values().find(repeats) {
+                outcome = Err(format!("it is running already, in region {}.", seat.id));
+            } else if let Some(id) = (1..=MAX_REGIONS).rev().find(|id| !seats.contains_key(id)) {
+                if let Kind::FastPath(group) = &kind {
+                    group.member_joined();
+                }
+                seats.insert(id, Seat::new(id, kind));
+                outcome = Ok(id);
+            }
+            outcome.is_ok()
+        });
+        outcome
     }
 
     /// Says whether the seat is gone, which it is not if it has just been started again.
-    fn remove_if_closed(&self, seat: &Seat) -> bool {
-        self.0.send_if_modified(|seats| {
+    pub(super) fn remove_if_closed(&self, seat: &Seat) -> bool {
+        self.by_id.send_if_modified(|seats| {
             let state = seat.state.lock();
             state.closing && state.queue.is_none() && seats.remove(&seat.id).is_some()
         })
@@ -285,6 +270,10 @@ impl Seats {
 impl Hub {
     /// Brings the regions into line with the settings and with what commands have stored.
     pub async fn load_regions(&self) -> Result<(), UnitError> {
+        if self.settings.system.environment == Environment::Dbctl {
+            self.seats.loaded.send_replace(true);
+            return Ok(());
+        }
         let by_default = || StoredRegion { started: true, classes: None };
         let mut regions: BTreeMap<u16, _> =
             (1..=self.settings.regions.count).map(|id| (id, by_default())).collect();
@@ -296,8 +285,25 @@ impl Hub {
             regions.insert(id, StoredRegion::from_value(&value)?);
         }
         regions.into_iter().for_each(|(id, region)| self.apply_to_region(id, region));
-        self.seats.1.send_replace(true);
+        let groups = self.fast_path.groups.iter().filter(|(_, group)| group.program.installed);
+        for (&program, group) in groups {
+            for _ in group.members()..self.settings.regions.fast_path {
+                if let Err(problem) = self.start_fast_path_region(program) {
+                    tracing::warn!("{program} lacks an IFP region: {problem}");
+                }
+            }
+        }
+        self.seats.loaded.send_replace(true);
         Ok(())
+    }
+
+    /// Adds an IFP region to a program's balancing group, until the system stops. Gives its number.
+    pub fn start_fast_path_region(&self, program: Name) -> Result<u16, String> {
+        match self.fast_path.groups.get(&program) {
+            Some(group) if group.program.installed => self.seats.add(Kind::FastPath(group.clone())),
+            Some(_) => Err("this binary lacks the program".into()),
+            None => Err("no program of this name has FPATH or an RTCODE".into()),
+        }
     }
 
     /// Durably starts region `id` or changes its classes; with no classes it has those of the settings.
@@ -311,6 +317,13 @@ impl Hub {
     }
 
     async fn store_region(&self, id: u16, region: StoredRegion) -> Result<(), UnitError> {
+        let seat = self.seats.by_id.borrow().get(&id).cloned();
+        if let Some(seat) = seat.filter(|seat| !seat.is_general()) {
+            if !region.started {
+                seat.close();
+            }
+            return Ok(());
+        }
         let key = Resource::Region(id).key();
         let store = async |unit: &mut downey_runtime::Unit| {
             unit.lock(&key, Mode::Exclusive).await?;
@@ -322,14 +335,11 @@ impl Hub {
     }
 
     fn apply_to_region(&self, id: u16, region: StoredRegion) {
-        self.seats.0.send_modify(|seats| {
+        self.seats.by_id.send_modify(|seats| {
             if region.started {
-                let (state, leaving, occupant, wake) = Default::default();
-                seats
-                    .entry(id)
-                    .or_insert_with(|| Arc::new(Seat { id, state, leaving, occupant, wake }));
+                seats.entry(id).or_insert_with(|| Seat::new(id, Kind::Message));
             }
-            if let Some(seat) = seats.get(&id) {
+            if let Some(seat) = seats.get(&id).filter(|seat| seat.is_general()) {
                 let mut state = seat.state.lock();
                 state.classes =
                     region.classes.unwrap_or_else(|| self.settings.regions.classes.clone());

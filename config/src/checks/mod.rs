@@ -72,7 +72,7 @@ pub fn check(mut members: Members, problems: &mut Problems) -> Definitions {
         definitions.databases.entry(name).or_insert(Database { name, updatable: true });
     }
     for &name in definitions.psbs.keys() {
-        let program = Program { name, batch: false, parallel: false, dynamic: false };
+        let program = Program::new(name);
         definitions.programs.entry(name).or_insert(program);
     }
     definitions

@@ -182,9 +182,9 @@ impl PsbDraft {
         }
         let express = call.yes("EXPRESS").unwrap_or(false);
         let response = call.yes("ALTRESP").unwrap_or(false);
-        call.yes("SAMETRM");
+        let same_terminal = call.yes("SAMETRM").unwrap_or(false);
         self.current = Current::Nothing;
-        self.alternates.push(AlternatePcb { name, destination, express, response });
+        self.alternates.push(AlternatePcb { name, destination, express, response, same_terminal });
         Part::Alternate(self.alternates.len() - 1)
     }
 

@@ -8,7 +8,10 @@ use super::psb::LANGUAGES;
 use crate::deck::Value;
 use crate::gaps::Feature;
 use crate::members::{Found, Members, Site};
-use crate::{AlternatePcb, Database, Lterm, Name, Program, Psb, ResponseMode, Transaction, limits};
+use crate::{
+    AlternatePcb, Database, Lterm, Name, Program, Psb, ResponseMode, RoutingCode, Transaction,
+    limits,
+};
 
 /// The name of the one alternate PCB that `GPSB=` implies.
 const GENERATED_PCB: Name = Name::new("TPPCB1");
@@ -30,12 +33,7 @@ impl Stage1 {
             "DATABASE" => database(call, members),
             "APPLCTN" => self.program(call, members),
             "TRANSACT" => self.transaction(call, members),
-            "RTCODE" => {
-                self.owner(call);
-                let codes = call.required("CODE");
-                names(call, codes, members);
-                call.yes("INQUIRY");
-            }
+            "RTCODE" => self.routing_codes(call, members),
             "NAME" => self.lterms(call, members),
             "TYPE" | "TERMINAL" | "SUBPOOL" | "STATION" => {
                 self.remote = false;
@@ -93,7 +91,7 @@ impl Stage1 {
         let parallel = call.choice(call.value("SCHDTYP"), &["SERIAL", "PARALLEL"]);
         call.choice(call.value("LANG"), &LANGUAGES);
         call.yes("TRANSTAT");
-        fast_path(call);
+        let fast_path = fast_path(call);
         system_ids(call);
         if flags.contains(&"RESIDENT") && flags.contains(&"DOPT") {
             call.reject("a program cannot be both RESIDENT and DOPT", "keep one");
@@ -107,6 +105,8 @@ impl Stage1 {
             batch: kinds.contains(&"BATCH"),
             parallel: parallel == Some("PARALLEL"),
             dynamic: flags.contains(&"DOPT"),
+            fast_path,
+            routing_codes: Vec::new(),
         };
         members.programs.push(Found::at(program, &site));
         if call.has("SYSID") {
@@ -114,8 +114,13 @@ impl Stage1 {
         }
         if generated {
             let pcb = Some(GENERATED_PCB);
-            let pcb =
-                AlternatePcb { name: pcb, destination: None, express: false, response: false };
+            let pcb = AlternatePcb {
+                name: pcb,
+                destination: None,
+                express: false,
+                response: false,
+                same_terminal: false,
+            };
             let psb =
                 Psb { alternates: vec![pcb], batch_io_pcb: true, ..Psb::new(name, Vec::new()) };
             members.psbs.push(Found::at(psb, &site));
@@ -131,6 +136,21 @@ impl Stage1 {
         })
     }
 
+    fn routing_codes(&mut self, call: &mut Call, members: &mut Members) {
+        let (owner, _) = self.owner(call);
+        let written = call.required("CODE");
+        let codes = names(call, written, members);
+        let inquiry = call.yes("INQUIRY").unwrap_or(false);
+        for code in codes {
+            let mut known = members.programs.iter().flat_map(|found| &found.item.routing_codes);
+            if known.any(|known| known.code == code) {
+                call.error(written, format!("routing code {code} is defined twice"), "keep one");
+            } else if let Some(found) = members.programs.last_mut().filter(|_| owner.is_some()) {
+                found.item.routing_codes.push(RoutingCode { code, inquiry });
+            }
+        }
+    }
+
     fn transaction(&mut self, call: &mut Call, members: &mut Members) {
         let (program, class) = self.owner(call);
         let mut pattern = Transaction::new(UNNAMED, program.unwrap_or(UNNAMED));
@@ -144,7 +164,7 @@ impl Stage1 {
         for keyword in ["DCLWA", "ROUTING", "TRANSTAT"] {
             call.yes(keyword);
         }
-        fast_path(call);
+        pattern.fast_path = fast_path(call);
         system_ids(call);
 
         members.lost_destination |= call.is_faulty();
@@ -284,12 +304,14 @@ fn names(call: &mut Call, list: Value, members: &mut Members) -> Vec<Name> {
     names
 }
 
-fn fast_path(call: &mut Call) {
+/// The longest input that `FPATH` allows, unless it is `NO`.
+fn fast_path(call: &mut Call) -> Option<u16> {
+    const MOST_BYTES: u16 = 30_720;
     let value = call.value("FPATH").bare();
     if value.text.starts_with(|first: char| first.is_ascii_digit()) {
-        call.number::<u16>(value, 0..=30_720);
+        call.number::<u16>(value, 0..=MOST_BYTES.into()).filter(|&bytes| bytes > 0)
     } else {
-        call.yes("FPATH");
+        (call.yes("FPATH") == Some(true)).then_some(MOST_BYTES)
     }
 }
 

@@ -46,6 +46,8 @@ pub struct AlternatePcb {
     pub express: bool,
     /// `ALTRESP=YES`.
     pub response: bool,
+    /// `SAMETRM=YES`.
+    pub same_terminal: bool,
 }
 
 /// A `PCB TYPE=DB` or `TYPE=GSAM`.

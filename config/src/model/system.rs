@@ -22,6 +22,27 @@ pub struct Program {
     pub parallel: bool,
     /// `DOPT`: it is loaded afresh at each scheduling.
     pub dynamic: bool,
+    /// `FPATH`: the longest input, if its codes are Fast Path exclusive.
+    pub fast_path: Option<u16>,
+    /// Its `RTCODE` statements.
+    pub routing_codes: Vec<RoutingCode>,
+}
+
+impl Program {
+    /// A program with the defaults of the `APPLCTN` macro.
+    pub fn new(name: Name) -> Self {
+        let (batch, parallel, dynamic, fast_path, routing_codes) = Default::default();
+        Self { name, batch, parallel, dynamic, fast_path, routing_codes }
+    }
+}
+
+/// An `RTCODE`: a name by which Fast Path input reaches a program.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct RoutingCode {
+    /// The name.
+    pub code: Name,
+    /// `INQUIRY=YES`: input that comes this way may not update.
+    pub inquiry: bool,
 }
 
 /// A `TRANSACT`.
@@ -41,7 +62,8 @@ pub struct Transaction {
     pub limit_count: u16,
     /// The `PROCLIM` count of messages for one scheduling; none for 65535, which is no limit.
     pub processing_limit: Option<u16>,
-    /// The `PROCLIM` seconds for one message; none for 65535, which is no limit.
+    /// The `PROCLIM` seconds for one message, or hundredths for a Fast Path exclusive code; none
+    /// for 65535, which is no limit.
     pub time_limit_seconds: Option<u16>,
     /// `PARLIM`: waiting messages for each running region before another joins. None: one region.
     pub parallel_limit: Option<u16>,
@@ -75,6 +97,8 @@ pub struct Transaction {
     pub max_output_segment_bytes: u16,
     /// `EXPRTIME`: input older than this is dropped unprocessed; 0 is never.
     pub expiry_seconds: u32,
+    /// `FPATH`: the longest Fast Path input, if the code is potential or has a size of its own.
+    pub fast_path: Option<u16>,
 }
 
 impl Transaction {
@@ -105,6 +129,7 @@ impl Transaction {
             max_output_segments: 0,
             max_output_segment_bytes: 0,
             expiry_seconds: 0,
+            fast_path: None,
         }
     }
 }

@@ -71,7 +71,21 @@ table! {
         /// How long the terminals' thread polls for the answer to a lone message before it sleeps.
         #[serde(with = "humantime_serde")]
         busy_wait: Duration = Duration::from_micros(500),
+        /// Which halves of the system there are.
+        environment: Environment = Environment::Dbdc,
     }
+}
+
+/// The values of `system.environment`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Environment {
+    /// Databases and transactions.
+    Dbdc,
+    /// Databases and batch jobs, with no transactions.
+    Dbctl,
+    /// Transactions, with no databases.
+    Dcctl,
 }
 
 table! {
@@ -120,6 +134,18 @@ table! {
         classes: Vec<u16> = Vec::new(),
         /// Lets a program wait in its region for more input while nothing else needs the region.
         pseudo_wfi: bool = false,
+        /// How many IFP regions each Fast Path program gets at a start.
+        fast_path: u16 = 2,
+        /// How long a program may take for a message whose code has no `PROCLIM` time; 0s is no limit.
+        #[serde(with = "humantime_serde")]
+        time_limit: Duration = Duration::from_secs(300),
+        /// How long a program waits for one lock; 0s is no limit.
+        #[serde(with = "humantime_serde")]
+        lock_timeout: Duration = Duration::ZERO,
+        /// Makes a lock timeout give status BD, in place of abend U3310.
+        lock_timeout_status: bool = false,
+        /// While more threads than this are stuck in programs, a stuck region gets no new one.
+        stuck_threads: u16 = 16,
     }
 }
 
@@ -133,6 +159,11 @@ table! {
         key_lifetime: Duration = Duration::from_secs(24 * 3600),
         /// How often a program may ask to retry one message before it abends.
         retry_limit: u32 = 20,
+        /// How often a message whose program failed is tried again before it is a dead letter.
+        abend_retries: u32 = 0,
+        /// The wait before the first retry after an abend. It doubles each time, up to an hour.
+        #[serde(with = "humantime_serde")]
+        retry_backoff: Duration = Duration::from_secs(1),
         /// How long after a crash or takeover the system watches for a message that crashes it.
         #[serde(with = "humantime_serde")]
         probation: Duration = Duration::from_secs(10),
@@ -259,6 +290,7 @@ impl Settings {
             (self.store.cache_size >= mib(1), "store.cache_size", "1 MiB or more"),
             (self.store.checkpoint_after >= kib(1), "store.checkpoint_after", "1 KiB or more"),
             (self.regions.count <= 999, "regions.count", "0 to 999"),
+            (self.regions.fast_path <= 999, "regions.fast_path", "0 to 999"),
             (classes, "regions.classes", "classes from 1 to 999"),
             (self.messages.abend_limit > 0, "messages.abend_limit", "1 or more"),
             (!self.messages.key_lifetime.is_zero(), "messages.key_lifetime", "more than 0s"),

@@ -45,8 +45,20 @@ fn a_psb_keeps_its_order_and_inherits_options() {
     let (alarm, desk) = (Some(name("ALARM")), Some(name("DESK")));
     let expected = Psb {
         alternates: vec![
-            AlternatePcb { name: alarm, destination: desk, express: true, response: false },
-            AlternatePcb { name: None, destination: None, express: false, response: true },
+            AlternatePcb {
+                name: alarm,
+                destination: desk,
+                express: true,
+                response: false,
+                same_terminal: false,
+            },
+            AlternatePcb {
+                name: None,
+                destination: None,
+                express: false,
+                response: true,
+                same_terminal: false,
+            },
         ],
         databases: vec![DatabasePcb {
             name: Some(name("BOOKS")),

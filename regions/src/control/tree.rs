@@ -41,7 +41,10 @@ pub(super) fn workers(hub: &Arc<Hub>, programs: &Arc<Programs>) -> [(&'static st
         (groups::DATABASES, databases.collect()),
         (groups::QUEUES, queues.chain([Scheduler::child(hub), Timers::child(hub)]).collect()),
         (groups::LTERMS, lterms.chain([Housekeeper::child(hub)]).collect()),
-        (groups::REGIONS, vec![message_region::roster(hub, programs)]),
+        (
+            groups::REGIONS,
+            vec![message_region::roster(hub, programs), message_region::watchdog(hub, programs)],
+        ),
     ]
 }
 

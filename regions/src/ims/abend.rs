@@ -3,24 +3,9 @@
 use std::fmt;
 
 use downey_actors::abend::Failure;
+pub(crate) use downey_actors::abend::code;
 use downey_config::Name;
 use downey_runtime::UnitError;
-
-/// The abend codes that Downey gives, beside IMS's own for a deadlock and for unavailable data.
-pub(crate) mod code {
-    /// The program ended without asking for a message.
-    pub const NO_MESSAGE_CALL: u16 = 462;
-    /// The program's PSB cannot be scheduled.
-    pub const BAD_PSB: u16 = 456;
-    /// The program returned an error.
-    pub const ERROR: u16 = 4001;
-    /// The program panicked.
-    pub const PANIC: u16 = 4002;
-    /// The program went past a limit.
-    pub const LIMIT: u16 = 4003;
-    /// The store could not be read.
-    pub const STORE: u16 = 4004;
-}
 
 /// Ends the unit of work, which is backed out. Any error converts to it, so `?` abends.
 #[derive(Debug, Clone)]
@@ -31,6 +16,10 @@ pub(crate) enum Cause {
     Failure(Failure),
     Deadlock,
     Unavailable(Name),
+    /// The program called ROLS without a token.
+    Suspended,
+    /// The watchdog has ended the program, and disposes of its message.
+    Revoked,
     /// The system itself is stopping.
     Halted(UnitError),
 }
@@ -56,6 +45,8 @@ impl Abend {
     pub(crate) fn of_unit(error: UnitError) -> Self {
         match error {
             UnitError::Deadlock => Self::of(Cause::Deadlock),
+            UnitError::Revoked => Self::of(Cause::Revoked),
+            UnitError::LockTimeout => Self::with_code(code::LOCK_TIMEOUT, error),
             UnitError::Halted | UnitError::NotActive => Self::of(Cause::Halted(error)),
             UnitError::TooLarge { .. } | UnitError::KeyTooLong(_) => {
                 Self::with_code(code::LIMIT, error)
@@ -83,6 +74,8 @@ impl fmt::Display for Abend {
                     "U3303 database {database} is unavailable; /START DB {database} starts it"
                 )
             }
+            Cause::Suspended => formatter.write_str("U3303 the program called ROLS"),
+            Cause::Revoked => UnitError::Revoked.fmt(formatter),
             Cause::Halted(error) => error.fmt(formatter),
         }
     }

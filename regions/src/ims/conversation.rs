@@ -16,7 +16,7 @@ use super::{Abend, Ims};
 const HEAD_BYTES: usize = SPA_PREFIX_BYTES - 4;
 
 /// What a program has done with its SPA.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) enum Scratch {
     #[default]
     Untouched,
@@ -218,7 +218,10 @@ impl Ims {
             true => terms.step.as_ref().is_some_and(|step| step.continues()),
             false => matches!(job.scratch, Scratch::Kept(Some(_))),
         };
-        if Box::pin(hub.confirm(tag, job.reply.clone(), goes_on)).await {
+        self.post.iter().for_each(|post| post.set_idle(true));
+        let is_confirmed = Box::pin(hub.confirm(tag, job.reply.clone(), goes_on)).await;
+        self.post.iter().for_each(|post| post.set_idle(false));
+        if is_confirmed {
             return Ok(());
         }
         Err(self.end(Abend::with_code(NOT_CONFIRMED, "the client did not confirm the reply")))

@@ -1,8 +1,8 @@
 //! Getting messages, and the commits and backouts that end them.
 
-use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_actors::Hub;
@@ -71,15 +71,34 @@ pub(super) struct Source {
     pub queue: Arc<Queue>,
     /// Messages so far, for the processing limit.
     count: u32,
-    /// Messages that were backed out through no fault of their own, and come first.
-    again: VecDeque<Work>,
+    /// Messages so far, for the I/O PCB.
+    pub sequence: u32,
+    /// How many messages wait at the post to run again.
+    reruns: usize,
     pub was_asked: bool,
 }
 
 impl Source {
     pub fn new(occupant: &Rc<Occupant>, queue: &Arc<Queue>) -> Self {
         let (occupant, queue) = (occupant.clone(), queue.clone());
-        Self { occupant, queue, count: 0, again: VecDeque::new(), was_asked: false }
+        Self { occupant, queue, count: 0, sequence: 0, reruns: 0, was_asked: false }
+    }
+
+    pub fn region(&self) -> u16 {
+        self.occupant.id()
+    }
+
+    /// Makes `work` the next message. If the post is revoked, it goes back to its queue.
+    fn put_back(&mut self, work: Work) {
+        if let Some(mut charge) = self.occupant.post().charge() {
+            charge.again.push_front(work);
+            self.reruns += 1;
+        }
+    }
+
+    fn take_rerun(&mut self) -> Option<Work> {
+        self.reruns = self.reruns.checked_sub(1)?;
+        self.occupant.post().charge()?.again.pop_front()
     }
 }
 
@@ -92,6 +111,12 @@ pub(super) struct Job {
     pub sent: Vec<Message>,
     pub segments_sent: u32,
     pub scratch: Scratch,
+    /// Whether the reply is being given on a response PCB.
+    pub replies_on_alternate: bool,
+    /// The bytes of `reply` that a PURG has completed.
+    pub purged_bytes: usize,
+    /// Whether a PURG has moved a reply to `sent`.
+    pub purged_a_reply: bool,
     verdict: Verdict,
     /// Where its changes begin, if it is not the first in the unit.
     start: Option<Savepoint>,
@@ -111,6 +136,10 @@ impl Job {
         self.verdict == Verdict::Rejected
     }
 
+    pub fn is_processed(&self) -> bool {
+        self.verdict == Verdict::Processed
+    }
+
     /// Makes its output part of `unit`, and its answer too unless a switched message is to give it.
     async fn settle(&self, hub: &Hub, unit: &mut Unit) -> Result<Settlement, UnitError> {
         let Some((work, _)) = &self.input else {
@@ -128,7 +157,9 @@ impl Job {
             return Box::pin(self.settle_step(hub, unit, work, answer)).await;
         }
         let inherits = |sent: &&Message| {
-            answer == Answer::NoReply && hub.queues.contains_key(&sent.destination)
+            answer == Answer::NoReply
+                && !self.purged_a_reply
+                && hub.queues.contains_key(&sent.destination)
         };
         let (heirs, ours) = (self.sent.iter().filter(inherits).count(), work.message());
         for sent in &self.sent {
@@ -167,7 +198,18 @@ impl Ims {
         tokio::task::consume_budget().await;
         self.store.room().await;
         let opened = self.open_next().await;
-        let Some((work, input, turn)) = self.unless_ended(opened)? else { return Ok(None) };
+        let Some((work, input, turn)) = self.unless_ended(opened)? else {
+            self.restart_clock();
+            return Ok(None);
+        };
+        let work = self.hand_to_post(work, true)?;
+        if let (Some(hub), Some(source)) = (&self.hub, &mut self.source) {
+            source.sequence = source.sequence.wrapping_add(1);
+            if source.queue.is_group {
+                let is_inquiry = hub.queue_of(&source.queue, work.message()).definition.inquiry;
+                self.schedule.set_read_only(is_inquiry || input.0.inquiry.load(Ordering::Relaxed));
+            }
+        }
         let start = (!self.jobs.is_empty()).then(|| self.unit.savepoint());
         self.jobs.push(Job {
             input: Some((work, input.clone())),
@@ -176,6 +218,18 @@ impl Ims {
             ..Job::default()
         });
         Ok(Some(input))
+    }
+
+    /// Leaves a message of the unit where the watchdog can take it, and gives its shadow.
+    fn hand_to_post(&mut self, work: Work, is_progress: bool) -> Result<Work, Abend> {
+        let charge = self.post.as_ref().and_then(|post| post.charge());
+        let (mut charge, shadow) =
+            (charge.ok_or_else(|| Abend::of(Cause::Revoked))?, work.shadow());
+        charge.in_hand.push(work);
+        if is_progress {
+            charge.advance(self.unit.age());
+        }
+        Ok(shadow)
     }
 
     /// Whether the program made output before its first message, which may need a unit of its own.
@@ -187,29 +241,31 @@ impl Ims {
 
     async fn open_next(&mut self) -> Result<Option<(Work, Input, Option<Turn>)>, UnitError> {
         let (Some(hub), Some(source)) = (&self.hub, &mut self.source) else { return Ok(None) };
-        let (queue, first) = (&source.queue, self.jobs.is_empty());
+        let first = self.jobs.is_empty();
         loop {
-            let mut work = match source.again.pop_front() {
+            let mut work = match source.take_rerun() {
                 Some(work) => work,
                 None => {
-                    match source.occupant.next_message(queue, &mut source.count, first).await? {
+                    let Source { occupant, queue, count, .. } = source;
+                    match occupant.next_message(queue, count, first).await? {
                         Some(work) => work,
                         None => return Ok(None),
                     }
                 }
             };
+            let queue = &source.queue;
             if !first {
                 let others = self.jobs.iter().filter_map(|job| Some(&job.input.as_ref()?.0));
                 let joins = Box::pin(work.can_join(hub, queue, &mut self.unit, others)).await;
                 if joins != Ok(true) {
-                    source.again.push_front(work);
+                    source.put_back(work);
                     return joins.map(|_| None);
                 }
             }
             let opened = match work.open(&mut self.unit).await {
                 Ok(opened) => opened,
                 Err(error) => {
-                    source.again.push_front(work);
+                    source.put_back(work);
                     return Err(error);
                 }
             };
@@ -228,7 +284,7 @@ impl Ims {
                 }
                 // In a unit that has begun, it is left for the next one, where it can go at once.
                 None if !first => {
-                    source.again.push_front(work);
+                    source.put_back(work);
                     return Ok(None);
                 }
                 Some(_) => {
@@ -246,6 +302,7 @@ impl Ims {
                 }
             }
             self.schedule.reset();
+            source.occupant.post().charge().ok_or(UnitError::Revoked)?.advance(self.unit.age());
         }
     }
 
@@ -278,10 +335,12 @@ impl Ims {
         self.undo_changes();
         if let Some(job) = self.jobs.last_mut() {
             (job.reply, job.segments_sent, job.verdict) = (Segments::default(), 0, verdict);
+            (job.replies_on_alternate, job.purged_a_reply, job.purged_bytes) = (false, false, 0);
         }
     }
 
     fn undo_changes(&mut self) {
+        self.points.clear();
         match self.jobs.last().and_then(|job| job.start) {
             Some(start) => self.unit.roll_back_to(start),
             None => self.unit.roll_back(),
@@ -298,6 +357,7 @@ impl Ims {
     fn end_job(&mut self) -> Result<(), Abend> {
         self.complete_alternates()?;
         self.prints.turn_all_away();
+        self.points.clear();
         if self.jobs.last().is_some_and(|job| job.verdict != Verdict::Processed) {
             self.undo_changes();
         }
@@ -334,15 +394,24 @@ impl Ims {
     }
 
     fn commit_jobs(&mut self, settlements: SmallVec<[Settlement; 1]>) -> Result<Token, UnitError> {
+        let charge = self.post.as_ref().map(|post| post.charge().ok_or(UnitError::Revoked));
+        let mut charge = charge.transpose()?;
         let token = std::mem::replace(&mut self.unit, self.store.begin()).commit()?;
+        let Some(charge) = &mut charge else {
+            self.jobs.clear();
+            return Ok(token);
+        };
+        charge.advance(self.unit.age());
         for (job, settlement) in self.jobs.drain(..).rev().zip(settlements) {
-            if let (Some(hub), Some(source), Some((work, input))) =
+            if let (Some(hub), Some(source), Some((_, input))) =
                 (&self.hub, &self.source, job.input)
             {
+                let queue = hub.queue_of(&source.queue, &input.0.message);
+                let work = charge.in_hand.pop().expect("the post has each message of the unit");
                 work.finish(hub, settlement, token);
-                source.queue.committed();
+                queue.committed();
                 if !matches!(job.verdict, Verdict::Postponed(_)) {
-                    source.queue.counters.processed_after(hub.env().now().since(input.arrived()));
+                    queue.counters.processed_after(hub.env().now().since(input.arrived()));
                 }
             }
         }
@@ -359,12 +428,15 @@ impl Ims {
         let turn = self.jobs.last_mut().and_then(|job| job._turn.take());
         let Some(mut work) = self.back_out(true) else { return Ok(()) };
         match work.open(&mut self.unit).await {
-            Ok(Some(exchange)) => self.jobs.push(Job {
-                input: Some((work, Input(exchange))),
-                segments_read: usize::MAX,
-                _turn: turn,
-                ..Job::default()
-            }),
+            Ok(Some(exchange)) => {
+                let input = Some((self.hand_to_post(work, false)?, Input(exchange)));
+                self.jobs.push(Job {
+                    input,
+                    segments_read: usize::MAX,
+                    _turn: turn,
+                    ..Job::default()
+                });
+            }
             Ok(None) => work.skip(),
             Err(error) => return self.unless_ended(Err(error)),
         }
@@ -374,6 +446,7 @@ impl Ims {
     /// Backs out after an abend. Unless that was a deadlock, gives the message that was in hand.
     pub(crate) fn recover(&mut self, abend: &Abend) -> Option<Work> {
         self.abend = None;
+        self.tolerance = super::Tolerance::None;
         self.source.iter_mut().for_each(|source| source.was_asked = false);
         self.back_out(!matches!(*abend.0, Cause::Deadlock))
     }
@@ -385,21 +458,27 @@ impl Ims {
         self.schedule.reset();
         self.reset_alternates();
         self.output_bytes = 0;
-        let mut works = self.jobs.drain(..).rev().filter_map(|job| Some(job.input?.0));
-        let last = if keep_last { works.next() } else { None };
-        if let Some(source) = &mut self.source {
-            works.for_each(|work| source.again.push_front(work));
+        self.points.clear();
+        self.jobs.clear();
+        let mut charge = self.post.as_ref()?.charge()?;
+        charge.set_unit(self.unit.age());
+        let last = if keep_last { charge.in_hand.pop() } else { None };
+        while let Some(work) = charge.in_hand.pop() {
+            charge.again.push_front(work);
         }
+        self.source.iter_mut().for_each(|source| source.reruns = charge.again.len());
         last
     }
 
     /// Whether messages that were backed out wait to run again in this scheduling.
     pub(crate) fn has_reruns(&self) -> bool {
-        self.source.as_ref().is_some_and(|source| !source.again.is_empty())
+        self.source.as_ref().is_some_and(|source| source.reruns > 0)
     }
 
     /// Ends the scheduling. Messages that have not run again go back to their queue.
     pub(crate) fn detach(&mut self) {
-        self.source = None;
+        if let Some(mut source) = self.source.take() {
+            while source.take_rerun().is_some() {}
+        }
     }
 }

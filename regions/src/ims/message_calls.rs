@@ -7,7 +7,7 @@ use super::{Abend, Ims, Pcb};
 const PREFIX_BYTES: usize = 4;
 
 /// The text of an area that starts with its length, prefix included, and two reserved bytes.
-fn segment_in(io_area: &[u8]) -> Result<&[u8], Status> {
+pub(super) fn segment_in(io_area: &[u8]) -> Result<&[u8], Status> {
     let &[high, low, z1, _] = io_area.first_chunk().ok_or(Status::AB)?;
     match usize::from(u16::from_be_bytes([high, low])) {
         ..=PREFIX_BYTES => Err(Status::QF),
@@ -16,11 +16,41 @@ fn segment_in(io_area: &[u8]) -> Result<&[u8], Status> {
     }
 }
 
+/// The reverse of [`segment_in`].
+pub(super) fn put_segment(text: &[u8], io_area: &mut Vec<u8>) {
+    io_area.clear();
+    io_area.extend(((text.len() + PREFIX_BYTES) as u16).to_be_bytes().into_iter().chain([0, 0]));
+    io_area.extend_from_slice(text);
+}
+
 impl Ims {
+    /// A call on the I/O PCB or an alternate PCB, which keeps its status.
     pub(super) async fn message_call(
         &mut self,
         pcb: Pcb,
         code: &[u8],
+        parameters: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        let slot = match pcb {
+            Pcb::Io => 0,
+            Pcb::Alternate(index) if index < self.alternates.len() => index + 1,
+            _ => return Ok(Status::AD),
+        };
+        let status = match (code, parameters.len()) {
+            (b"ISRT" | b"PURG" | b"SETS" | b"SETU" | b"ROLS", 2..) => Status::AP,
+            (b"ISRT", 1) if !self.is_at_first_segment(pcb) => Status::A5,
+            _ => self.dispatch(pcb, code, parameters, io_area).await?,
+        };
+        self.statuses[slot] = status;
+        Ok(status)
+    }
+
+    async fn dispatch(
+        &mut self,
+        pcb: Pcb,
+        code: &[u8],
+        parameters: &[&[u8]],
         io_area: &mut Vec<u8>,
     ) -> Result<Status, Abend> {
         let message_driven = self.source.is_some();
@@ -28,17 +58,27 @@ impl Ims {
             (Pcb::Io, b"GU") if message_driven => self.get_unique(io_area).await,
             (Pcb::Io, b"GN") if message_driven => Ok(self.get_next(io_area)),
             (Pcb::Io, b"PURG") if self.bars_purge(None) => Ok(Status::AZ),
-            // A message has one answer, so a purge does not part its segments.
-            (Pcb::Io, b"PURG") if message_driven && io_area.is_empty() => Ok(Status::OK),
-            (Pcb::Io, b"ISRT" | b"PURG") => {
-                segment_in(io_area).map_or_else(Ok, |segment| self.insert_reply(segment))
+            (Pcb::Io, b"PURG") if message_driven && io_area.is_empty() => {
+                self.purge_reply().map(|()| Status::OK)
+            }
+            (Pcb::Io, b"ISRT" | b"PURG") => segment_in(io_area).map_or_else(Ok, |segment| {
+                if code == b"PURG" {
+                    self.purge_reply()?;
+                }
+                self.insert_reply(segment)
+            }),
+            (Pcb::Io, b"CHKP") if self.is_restartable() || !parameters.is_empty() => {
+                match self.symbolic_checkpoint(io_area, parameters).await? {
+                    Status::OK | Status::XD if message_driven => self.get_unique(io_area).await,
+                    status => Ok(status),
+                }
             }
             (Pcb::Io, b"CHKP") if message_driven => {
                 let _ = self.commit().await?;
                 self.get_unique(io_area).await
             }
             (Pcb::Io, b"CHKP" | b"SYNC") if !message_driven => {
-                self.checkpoint().await.map(|()| Status::OK)
+                self.checkpoint().await.map(|()| self.status_after_checkpoint())
             }
             (Pcb::Io, b"ROLB") if io_area.is_empty() => {
                 self.roll_back_and_go_on().await.map(|()| Status::OK)
@@ -53,6 +93,7 @@ impl Ims {
             (Pcb::Alternate(index), b"ISRT" | b"PURG") if self.prints.is_aimed(index) => {
                 self.print_call(index, code == b"PURG", io_area)
             }
+            (Pcb::Io, _) => self.system_call(code, parameters.first().copied(), io_area).await,
             (Pcb::Alternate(index), _) if index < self.alternates.len() && self.hub.is_some() => {
                 self.alternate_call(index, code, io_area)
             }
@@ -89,11 +130,7 @@ impl Ims {
         let mut segments = spa.as_deref().into_iter().chain(input.segments());
         let Some(segment) = segments.nth(job.segments_read) else { return Status::QD };
         job.segments_read += 1;
-        io_area.clear();
-        io_area.extend(
-            ((segment.len() + PREFIX_BYTES) as u16).to_be_bytes().into_iter().chain([0, 0]),
-        );
-        io_area.extend_from_slice(segment);
+        put_segment(segment, io_area);
         Status::OK
     }
 }

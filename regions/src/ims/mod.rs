@@ -7,11 +7,15 @@
 mod abend;
 mod conversation;
 mod input;
+mod job;
+mod masks;
 mod message_calls;
 mod output;
 mod outside;
 mod print;
 mod print_options;
+mod savepoints;
+mod system_calls;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -21,15 +25,21 @@ pub(crate) use abend::{Cause, code};
 use downey_actors::Hub;
 use downey_actors::database::Access;
 use downey_actors::queue::Queue;
-use downey_actors::scheduler::Occupant;
+use downey_actors::scheduler::{Occupant, Post};
+use downey_config::settings::Environment;
 use downey_config::{Dbd, Name, Psb};
 use downey_dli::{Feedback, Function, Layout, Schedule, Status};
 use downey_runtime::{Store, Unit, UnitError};
 pub use input::Input;
 use input::{Job, Source};
+use job::Batch;
+pub use job::Checkpoint;
+pub use masks::AIB_BYTES;
 use output::Alternate;
 pub use outside::CalloutCodes;
+use savepoints::Point;
 use smallvec::SmallVec;
+use system_calls::Tolerance;
 
 const IO_PCB_NAME: Name = Name::new("IOPCB");
 
@@ -65,6 +75,16 @@ pub struct Ims {
     kept_response: Option<Vec<u8>>,
     /// The output that the unit holds.
     output_bytes: u64,
+    /// Owns the messages of which `jobs` has shadows. None outside a region.
+    post: Option<Arc<Post>>,
+    /// None in a message region.
+    batch: Option<Box<Batch>>,
+    /// False in the DCCTL environment.
+    has_databases: bool,
+    tolerance: Tolerance,
+    points: Vec<Point>,
+    /// The last status of the I/O PCB, and then of each alternate PCB.
+    statuses: Vec<Status>,
 }
 
 impl Ims {
@@ -90,6 +110,12 @@ impl Ims {
             output_bytes: 0,
             prints: print::Prints::default(),
             kept_response: None,
+            post: None,
+            batch: None,
+            has_databases: true,
+            tolerance: Tolerance::None,
+            points: Vec::new(),
+            statuses: vec![Status::OK; 1 + psb.alternates.len()],
         })
     }
 
@@ -97,6 +123,7 @@ impl Ims {
         let mut ims = Self::offline(&hub.store, psb, |name| hub.databases.get(&name)?.layout())?;
         ims.schedule.set_offline(false);
         ims.hub = Some(hub.clone());
+        ims.has_databases = hub.settings.system.environment != Environment::Dcctl;
         ims.take_grants();
         Ok(ims)
     }
@@ -105,8 +132,19 @@ impl Ims {
     pub(crate) fn attach(&mut self, occupant: &Rc<Occupant>, queue: &Arc<Queue>) {
         self.source = Some(Source::new(occupant, queue));
         self.schedule.set_read_only(queue.definition.inquiry);
+        self.post = Some(occupant.post().clone());
         self.unit = self.store.begin();
+        self.restart_clock();
+        self.tolerance = Tolerance::None;
         self.take_grants();
+        self.show_availability();
+    }
+
+    /// Tells the watchdog which unit the program has, and that it has got on.
+    fn restart_clock(&self) {
+        if let Some(mut charge) = self.post.as_ref().and_then(|post| post.charge()) {
+            charge.advance(self.unit.age());
+        }
     }
 
     fn take_grants(&mut self) {
@@ -159,17 +197,27 @@ impl Ims {
     ) -> Result<Status, Abend> {
         self.alive()?;
         let Some(index) = self.database_index(pcb) else {
-            return Box::pin(self.message_call(pcb, function.as_str().as_bytes(), io_area)).await;
+            let code = function.as_str().as_bytes();
+            return Box::pin(self.message_call(pcb, code, ssas, io_area)).await;
         };
-        if self.access[index] < if function.is_get() { Access::Read } else { Access::Update } {
-            return Err(self.end(Abend::of(Cause::Unavailable(self.psb.databases[index].dbd))));
+        if !self.has_databases {
+            self.schedule.set_status(index, Status::AD);
+            return Ok(Status::AD);
         }
-        let status = self.schedule.call(&mut self.unit, index, function, ssas, io_area).await;
-        self.unless_ended(status)
+        if self.access[index] < if function.is_get() { Access::Read } else { Access::Update } {
+            return self.meet_unavailable_data(index);
+        }
+        match self.schedule.call(&mut self.unit, index, function, ssas, io_area).await {
+            Ok(status) if self.batch.is_none() => Ok(status),
+            Ok(status) => Box::pin(self.move_on(index, status)).await,
+            Err(error) => Box::pin(self.meet_lost_lock(index, error)).await,
+        }
     }
 
-    /// As [`Ims::call`], with the function as IMS spells it. This reaches `CHNG`, `PURG`, `CHKP`,
-    /// `SYNC` and `ROLB` too. An unknown function gives AD.
+    /// As [`Ims::call`], with the function as IMS spells it. This reaches the message and system
+    /// calls too, whose further parameters go in `ssas`: the MOD name of `ISRT` and `PURG`, the
+    /// token of `SETS`, `SETU` and `ROLS`, and the areas of a symbolic `CHKP`. An unknown function
+    /// gives AD.
     pub async fn call_by_code(
         &mut self,
         pcb: Pcb,
@@ -180,11 +228,14 @@ impl Ims {
         self.alive()?;
         match (self.database_index(pcb), Function::parse(code)) {
             (Some(_), Some(function)) => self.call(pcb, function, ssas, io_area).await,
+            (Some(index), None) if code == b"ROLS" => {
+                Err(self.end(Abend::of(Cause::Unavailable(self.psb.databases[index].dbd))))
+            }
             (Some(index), None) => {
                 self.schedule.set_status(index, Status::AD);
                 Ok(Status::AD)
             }
-            (None, _) => self.message_call(pcb, code.trim_ascii_end(), io_area).await,
+            (None, _) => self.message_call(pcb, code.trim_ascii_end(), ssas, io_area).await,
         }
     }
 
@@ -194,10 +245,16 @@ impl Ims {
         let token = self.commit().await?;
         let safe = self.store.gate().pass(token).await;
         self.store.room().await;
+        if self.batch.is_some() {
+            self.take_grants();
+        }
         self.unless_ended(safe.map_err(|_| UnitError::Halted))
     }
 
     fn alive(&self) -> Result<(), Abend> {
+        if self.post.as_ref().is_some_and(|post| post.is_revoked()) {
+            return Err(Abend::of(Cause::Revoked));
+        }
         self.abend.clone().map_or(Ok(()), Err)
     }
 
@@ -217,6 +274,7 @@ impl Ims {
             let reason = "the program ended without asking for a message";
             return Err(Abend::with_code(code::NO_MESSAGE_CALL, reason));
         }
+        self.forget_checkpoint()?;
         self.commit().await.map(drop)
     }
 }

@@ -1,6 +1,6 @@
 //! Replies and other output. It stays with the unit until that commits, unless it is express.
 
-use downey_actors::message::{MAX_SEGMENT_BYTES, Message, Origin, Segments};
+use downey_actors::message::{MAX_SEGMENT_BYTES, Message, Origin, Route, Segments};
 use downey_config::{AlternatePcb, Name};
 use downey_dli::Status;
 
@@ -8,10 +8,11 @@ use super::input::Job;
 use super::{Abend, Ims, code};
 
 /// The state of an alternate PCB.
+#[derive(Clone)]
 pub(super) struct Alternate {
     pub destination: Option<Name>,
     /// The message under way.
-    segments: Segments,
+    pub segments: Segments,
 }
 
 impl Alternate {
@@ -24,17 +25,54 @@ impl Ims {
     /// Appends a segment to the reply, as ISRT on the I/O PCB does.
     pub fn reply(&mut self, segment: &[u8]) -> Result<Status, Abend> {
         self.alive()?;
-        let Some(Job { input: Some(_), reply, scratch, .. }) = self.jobs.last() else {
+        let Some(Job { input: Some(_), reply, scratch, replies_on_alternate, .. }) =
+            self.jobs.last()
+        else {
+            if let Some(output) = self.batch.as_ref().and_then(|batch| batch.request.output) {
+                return self.send(output, &[segment]);
+            }
             return Ok(if self.hub.is_some() { Status::QH } else { Status::AD });
         };
         if scratch.is_passed() {
             return Ok(Status::XB);
+        }
+        if *replies_on_alternate {
+            return Ok(Status::A8);
         }
         let status = self.admit_segment(segment, reply.bytes())?;
         if status == Status::OK {
             self.job().reply.push(segment);
         }
         Ok(status)
+    }
+
+    /// PURG on the I/O PCB. For an LTERM the reply so far becomes a message of its own. A sender who
+    /// waits gets one answer, with all the segments.
+    pub(super) fn purge_reply(&mut self) -> Result<(), Abend> {
+        let Some(job) = self.jobs.last_mut() else { return Ok(()) };
+        match job.input.as_ref().map(|(work, _)| &work.message().route) {
+            Some(&Route::Lterm(lterm)) if !job.reply.is_empty() && job.is_processed() => {
+                let segments = std::mem::take(&mut job.reply);
+                let message = self.outgoing(lterm, segments)?;
+                let job = self.job();
+                job.sent.push(message);
+                job.purged_a_reply = true;
+            }
+            _ => job.purged_bytes = job.reply.bytes(),
+        }
+        Ok(())
+    }
+
+    /// Whether the next segment on `pcb` would start a message.
+    pub(super) fn is_at_first_segment(&self, pcb: super::Pcb) -> bool {
+        match pcb {
+            super::Pcb::Alternate(index) => self.alternates[index].segments.is_empty(),
+            _ => self.jobs.last().is_none_or(|job| job.reply.bytes() == job.purged_bytes),
+        }
+    }
+
+    fn breaks_same_terminal(&self, index: usize, destination: Name) -> bool {
+        self.psb.alternates[index].same_terminal && destination != self.origin().lterm
     }
 
     /// Queues a message for a transaction or an LTERM, when the unit commits.
@@ -70,6 +108,9 @@ impl Ims {
         }
         let Some(name) = Name::from_bytes(&name[..name.len().min(8)]) else { return Status::A1 };
         let status = self.check_destination(name, pcb.response);
+        if status == Status::OK && self.breaks_same_terminal(index, name) {
+            return Status::A9;
+        }
         if status == Status::OK {
             self.alternates[index].destination = Some(name);
             self.prints.turn_away(index);
@@ -95,14 +136,19 @@ impl Ims {
         {
             return Ok(status);
         }
-        let status = match self.check_destination(destination, self.psb.alternates[index].response)
-        {
+        let is_response = self.psb.alternates[index].response;
+        let has_replied =
+            |job: &Job| (job.purged_a_reply || !job.reply.is_empty()) && !job.replies_on_alternate;
+        let status = match self.check_destination(destination, is_response) {
+            Status::OK if self.breaks_same_terminal(index, destination) => Status::A9,
+            Status::OK if is_response && self.jobs.last().is_some_and(has_replied) => Status::A8,
             Status::OK => self.admit_segment(segment, self.alternates[index].segments.bytes())?,
             Status::A1 => Status::QH,
             refused => refused,
         };
         if status == Status::OK {
             self.alternates[index].segments.push(segment);
+            self.job().replies_on_alternate |= is_response;
         }
         Ok(status)
     }

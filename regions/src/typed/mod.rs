@@ -7,6 +7,7 @@ mod conversion;
 mod effects;
 mod error;
 mod field;
+mod job;
 #[allow(missing_docs, reason = "the derives need items that are no part of the API")]
 mod json;
 mod message;
@@ -20,6 +21,7 @@ pub(crate) use binding::compare;
 pub use downey_derive::{Message, Segment};
 pub use error::{Error, ErrorKind, Result, reject, retry_later};
 pub use field::{Encoding, Field, KeyField};
+pub(crate) use job::JobHost;
 pub use message::{FromMessage, Message, ToMessage};
 pub(crate) use program::{Host, JsonCheck};
 pub use program::{IntoProgram, Program};

@@ -177,6 +177,10 @@ impl<'a> Unit<'a> {
         self.ims
     }
 
+    pub(super) fn forget_holds(&mut self) {
+        self.state.ended = self.state.last_ticket;
+    }
+
     /// Commits, and takes the next message.
     pub(super) async fn advance(&mut self) -> Result<Option<&Input>, crate::Abend> {
         self.state.ended = self.state.last_ticket;

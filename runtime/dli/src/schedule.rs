@@ -103,6 +103,37 @@ impl Schedule {
         self.offline = offline;
     }
 
+    /// The key of the record that a PCB last entered.
+    ///
+    /// # Panics
+    /// If there is no such PCB.
+    pub fn record(&self, pcb: usize) -> &[u8] {
+        self.pcbs[pcb].state.record()
+    }
+
+    /// Frees the read locks of the records that every PCB has left, as a BMP does. It frees none
+    /// once a PCB has been used whose position may rest on other records than its root's.
+    pub async fn release_left_records(&mut self, unit: &mut Unit) -> Result<(), UnitError> {
+        if self.used.iter().any(|&index| self.pcbs[index].view.routed) {
+            return Ok(());
+        }
+        let mut kept = Vec::new();
+        for &index in &self.used {
+            let Pcb { view, state, .. } = &mut self.pcbs[index];
+            if view.locking {
+                // What was read ahead is about to lose its lock.
+                state.reader.clear();
+                if state.is_in_record(view) {
+                    // It may be covered only by a range.
+                    unit.lock(state.record(), Mode::Shared).await?;
+                    kept.push(state.record().into());
+                }
+            }
+        }
+        unit.release_reads(&kept);
+        Ok(())
+    }
+
     /// Cancels every position, parentage and hold. Feedback stays.
     pub fn reset(&mut self) {
         for index in self.used.drain(..) {

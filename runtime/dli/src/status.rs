@@ -59,6 +59,9 @@ statuses! {
     BA "the data is unavailable; the call was undone"
     BB "the data is unavailable; all work since the last commit was undone"
     BC "a deadlock undid all work since the last commit"
+    BD "a lock wait timed out, which undid all work since the last commit"
+    BJ "none of the databases of the PSB is available"
+    BK "a database of the PSB is unavailable, or unavailable for updates"
     DA "the I/O area changes a key of the held segment, or a field with REPLACE=NO"
     DJ "no segment is held; issue GHU, GHN or GHNP first"
     DX "a delete rule of a logical relationship forbids the call"
@@ -69,7 +72,7 @@ statuses! {
     GE "no segment satisfies the call"
     GG "a segment was deleted while it was being read without locks"
     GK "the segment is of another type on the same level"
-    GL "the class after command code Q must be a letter from A to J"
+    GL "the class after command code Q must be a letter from A to J; a LOG code must be A0 or more"
     GP "no parent is established, or the segment is not below it"
     II "a segment with this unique key exists already"
     IX "the destination parent is missing, or its two keys differ"
@@ -99,6 +102,7 @@ statuses! {
     XA "the SPA cannot be passed on after a reply"
     XB "the program cannot reply after passing the SPA on"
     XC "the segment's Z1 byte must be zero"
+    XD "the checkpoint was taken, and the program should end: its region or system is stopping"
     XE "a SPA cannot go on an express PCB"
 }
 

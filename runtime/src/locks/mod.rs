@@ -5,15 +5,16 @@ mod table;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 pub(crate) use table::Claim;
 use table::{Attempt, Table};
 
-use crate::{Key, Space, UnitError};
+use crate::{Key, Space, Store, UnitError};
 
 /// Every request is compared with every range, so a range counts as this many locks.
 const RANGE_WEIGHT: u32 = 32;
@@ -41,6 +42,8 @@ pub(crate) struct Locks {
     state: Mutex<State>,
     next_age: AtomicU64,
     escalate_after: u32,
+    /// Whether any unit is condemned, so that the others need not look.
+    any_condemned: AtomicBool,
     pub waits: AtomicU64,
     pub deadlocks: AtomicU64,
 }
@@ -49,6 +52,8 @@ pub(crate) struct Locks {
 struct State {
     table: Table,
     wakers: BTreeMap<Age, Waker>,
+    /// Units that were revoked or timed out, until they are dropped.
+    condemned: BTreeMap<Age, UnitError>,
 }
 
 /// What one unit holds.
@@ -56,6 +61,8 @@ pub(crate) struct Holdings {
     pub age: Age,
     rerun: bool,
     keys: SmallVec<[Key; 6]>,
+    /// So many of the first keys are known to be held exclusively.
+    owned: usize,
     /// The weight of its locks in each space and mode. Past the limit it holds the whole space.
     weights: SmallVec<[(Space, Mode, u32); 6]>,
 }
@@ -68,14 +75,20 @@ impl Holdings {
 
 impl Locks {
     pub fn new(escalate_after: u32) -> Self {
-        let (state, next_age, waits, deadlocks) = Default::default();
-        Self { state, next_age, escalate_after, waits, deadlocks }
+        let (state, next_age, any_condemned, waits, deadlocks) = Default::default();
+        Self { state, next_age, escalate_after, any_condemned, waits, deadlocks }
     }
 
     /// Starts a unit, with the age that it had before if it is a deadlock's victim.
     pub fn begin(&self, earlier: Option<Age>) -> Holdings {
         let age = earlier.unwrap_or_else(|| Age(self.next_age.fetch_add(1, Ordering::Relaxed)));
-        Holdings { age, rerun: earlier.is_some(), keys: SmallVec::new(), weights: SmallVec::new() }
+        Holdings {
+            age,
+            rerun: earlier.is_some(),
+            keys: SmallVec::new(),
+            owned: 0,
+            weights: SmallVec::new(),
+        }
     }
 
     pub async fn acquire(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
@@ -116,6 +129,9 @@ impl Locks {
         let mut waiting = Waiting { locks: self, age: held.age, registered: false };
         std::future::poll_fn(|context| {
             let mut state = self.state.lock();
+            if let Some(error) = state.condemned.get(&held.age) {
+                return Poll::Ready(Err(error.clone()));
+            }
             let attempt = state.table.attempt(held.age, claim, held.rerun);
             let was_waiting = std::mem::replace(&mut waiting.registered, attempt == Attempt::Wait);
             if waiting.registered {
@@ -137,13 +153,75 @@ impl Locks {
         .await
     }
 
+    /// Fails if the unit was revoked or timed out.
+    pub fn check(&self, age: Age) -> Result<(), UnitError> {
+        if !self.any_condemned.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        self.state.lock().condemned.get(&age).cloned().map_or(Ok(()), Err)
+    }
+
+    fn condemn(&self, state: &mut State, age: Age, error: UnitError) {
+        state.condemned.insert(age, error);
+        self.any_condemned.store(true, Ordering::Release);
+        state.table.to_wake.push(age);
+    }
+
+    /// Frees the unit's shared locks, except those on the keys `kept`.
+    pub fn release_shared(&self, held: &mut Holdings, kept: &[Key]) {
+        let mut state = self.state.lock();
+        let (mut freed, mut still_shared) = (Vec::new(), Vec::new());
+        for key in held.keys.drain(held.owned..).collect::<Vec<_>>() {
+            if state.table.owns(held.age, &key) {
+                held.keys.push(key);
+            } else if kept.contains(&key) {
+                still_shared.push(key);
+            } else {
+                freed.push(key);
+            }
+        }
+        held.owned = held.keys.len();
+        held.keys.extend(still_shared);
+        held.weights.iter_mut().filter(|it| it.1 == Mode::Shared).for_each(|it| it.2 = 0);
+        state.table.release_up_to(Mode::Shared, held.age, freed);
+        wake_and_unlock(state);
+    }
+
     pub fn release(&self, held: &mut Holdings) {
         if !held.weights.is_empty() {
             held.weights.clear();
             let mut state = self.state.lock();
             state.table.release(held.age, held.keys.drain(..));
+            if state.condemned.remove(&held.age).is_some() {
+                self.any_condemned.store(!state.condemned.is_empty(), Ordering::Release);
+            }
             wake_and_unlock(state);
         }
+    }
+}
+
+impl Store {
+    /// Takes the locks of a unit that another thread has. It gets no more, and cannot commit. The
+    /// caller must make sure that it is not committing at this moment.
+    pub fn revoke(&self, unit: Age) {
+        let locks = &self.0.locks;
+        let mut state = locks.state.lock();
+        state.table.strip(unit);
+        locks.condemn(&mut state, unit, UnitError::Revoked);
+        wake_and_unlock(state);
+    }
+
+    /// Says whether a unit waits for a lock. If so, `time` is added to that wait, which fails once
+    /// it has reached `limit`. So the lock table itself needs no clock.
+    pub fn note_lock_wait(&self, unit: Age, time: Duration, limit: Option<Duration>) -> bool {
+        let locks = &self.0.locks;
+        let mut state = locks.state.lock();
+        let Some(waited) = state.table.add_to_wait(unit, time) else { return false };
+        if limit.is_some_and(|limit| waited >= limit) {
+            locks.condemn(&mut state, unit, UnitError::LockTimeout);
+            wake_and_unlock(state);
+        }
+        true
     }
 }
 
@@ -166,7 +244,7 @@ impl Drop for Waiting<'_> {
 }
 
 fn wake_and_unlock(mut guard: MutexGuard<'_, State>) {
-    let State { table, wakers } = &mut *guard;
+    let State { table, wakers, .. } = &mut *guard;
     if !table.to_wake.is_empty() {
         let woken: Vec<_> = table.to_wake.drain(..).filter_map(|age| wakers.remove(&age)).collect();
         drop(guard);

@@ -12,6 +12,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -58,6 +59,8 @@ struct Waiter {
     /// It yields to every older waiter, so as not to repeat the deadlock that it lost.
     rerun: bool,
     victim: bool,
+    /// How long it has been seen waiting.
+    waited: Duration,
 }
 
 #[derive(Default)]
@@ -88,7 +91,13 @@ impl Table {
             self.stop_waiting(unit);
             return Attempt::Granted { new: self.grant(unit, claim) };
         }
-        let newcomer = || Waiter { claim: claim.clone(), losses: 0, rerun, victim: false };
+        let newcomer = || Waiter {
+            claim: claim.clone(),
+            losses: 0,
+            rerun,
+            victim: false,
+            waited: Duration::ZERO,
+        };
         let waiter = self.waiters.entry(unit).or_insert_with(newcomer);
         waiter.losses = waiter.losses.saturating_add(1);
         while let Some(victim) = self.youngest_of_cycle_through(unit) {
@@ -113,6 +122,11 @@ impl Table {
 
     /// Frees the ranges of `unit`, and its locks on `keys`.
     pub fn release(&mut self, unit: Age, keys: impl IntoIterator<Item = Key>) {
+        self.release_up_to(Mode::Exclusive, unit, keys);
+    }
+
+    /// As [`Table::release`], but keeps the ranges that are stronger than `mode`.
+    pub fn release_up_to(&mut self, mode: Mode, unit: Age, keys: impl IntoIterator<Item = Key>) {
         self.stop_waiting(unit);
         for key in keys {
             let wanting = self.waiters.iter().filter(|(_, waiter)| waiter.claim.contains(&key));
@@ -124,11 +138,32 @@ impl Table {
                 }
             }
         }
-        for (_, range) in self.ranges.extract_if(.., |(holder, _)| *holder == unit) {
+        for (_, range) in
+            self.ranges.extract_if(.., |(holder, held)| *holder == unit && held.mode <= mode)
+        {
             let wanting = self.waiters.iter();
             let wanting = wanting.filter(|(_, waiter)| waiter.claim.conflicts_with(&range));
             self.to_wake.extend(wanting.map(|(&age, _)| age));
         }
+    }
+
+    /// Adds `time` to the wait of `unit` and gives the sum, if it waits.
+    pub fn add_to_wait(&mut self, unit: Age, time: Duration) -> Option<Duration> {
+        let waiter = self.waiters.get_mut(&unit)?;
+        waiter.waited += time;
+        Some(waiter.waited)
+    }
+
+    /// Frees all that `unit` holds, without its help. It looks at every lock.
+    pub fn strip(&mut self, unit: Age) {
+        let held = self.keys.iter().filter(|(_, holders)| holders.iter().any(|it| it.0 == unit));
+        let keys: Vec<Key> = held.map(|(key, _)| key.clone()).collect();
+        self.release(unit, keys);
+    }
+
+    /// Whether `unit` holds `key` exclusively.
+    pub fn owns(&self, unit: Age, key: &Key) -> bool {
+        self.keys.get(key).is_some_and(|holders| holders.contains(&(unit, Mode::Exclusive)))
     }
 
     fn grant(&mut self, unit: Age, claim: &Claim) -> bool {

@@ -9,6 +9,7 @@ mod dli;
 mod gateway;
 mod init;
 mod load;
+mod run;
 mod send;
 mod serve;
 mod takeover;
@@ -33,6 +34,8 @@ pub enum Command {
     Cmd(cmd::Cmd),
     /// Enter operator commands from standard input, one on each line
     Console(console::Console),
+    /// Run a batch program: as a BMP if the system is up, and otherwise offline
+    Run(run::Run),
     /// Load, unload or verify databases, on a system that is not running
     #[command(subcommand)]
     Db(Box<db::Db>),
@@ -50,6 +53,7 @@ impl Command {
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
             Self::Gateway(gateway) => gateway.run(),
+            Self::Run(run) => run.run(product),
             Self::Send(send) => send.run(),
             Self::Cmd(cmd) => cmd.run(),
             Self::Console(console) => console.run(),

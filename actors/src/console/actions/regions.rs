@@ -9,7 +9,7 @@ use crate::console::mistake::Mistake;
 use crate::console::report::{Code, Report};
 use crate::console::words::{self, Word, fits};
 use crate::queue::Queue;
-use crate::scheduler::{MAX_REGIONS, Seat};
+use crate::scheduler::{Kind, MAX_REGIONS, Seat};
 use crate::switches::Stopped;
 
 const NAME_COLUMN: &str = "RegId";
@@ -25,29 +25,43 @@ pub fn display(call: &Call) -> Outcome {
             Some(queue) if seat.is_leaving() && uses_stopped_database(hub, queue) => "ACTIVE-DBCMD",
             _ if seat.is_closing() => "TERMINATING",
             Some(_) => "ACTIVE",
+            None if seat.is_busy() => "ACTIVE",
             None => "WAITING",
         };
         let definition = running.as_ref().map(|queue| &queue.definition);
         let code = definition.map_or("", |definition| definition.code.as_str());
         let program = definition.map_or("", |definition| definition.program.as_str());
-        let (id, job, classes) = (seat.id, format!("MPP{:03}", seat.id), seat.classes());
+        let (id, classes) = (seat.id, seat.classes());
+        let (kind, job, code, program) = match &seat.kind {
+            Kind::Message => ("TP", "MPP", code, program),
+            Kind::FastPath(group) => ("FPME", "IFP", "", group.definition.program.as_str()),
+            Kind::Batch(job) => ("BMP", "BMP", code, job.request.program.as_str()),
+        };
+        let job = format!("{job}{id:03}");
         let listed: Vec<_> = classes.iter().map(|class| format!("{class:3}")).collect();
-        let listed = if classes.is_empty() { "ALL".into() } else { listed.join(",") };
+        let listed =
+            if classes.is_empty() && seat.is_general() { "ALL".into() } else { listed.join(",") };
         let fields = vec![
             ("JobName", job.as_str().into()),
-            ("Type", "TP".into()),
+            ("Type", kind.into()),
             ("Trancode", code.into()),
             ("PgmName", program.into()),
             ("LclStat", status.into()),
             ("Classes", classes.into()),
         ];
         report.add(id, fields);
-        report.line(format!("{id:5} {job:9} TP    {code:9} {program:8} {status:16} {listed}"));
+        let line = format!("{id:5} {job:9} {kind:5} {code:9} {program:8} {status:16} {listed}");
+        report.line(line.trim_end());
     }
-    if seats.is_empty() {
+    if !seats.iter().any(|seat| seat.is_general()) {
         report.line("      MSGRGN    TP    NONE");
     }
-    report.line("      BATCHREG  BMP   NONE");
+    if !seats.iter().any(|seat| matches!(seat.kind, Kind::Batch(_))) {
+        report.line("      BATCHREG  BMP   NONE");
+    }
+    if let count @ 1.. = hub.seats.stuck_threads() {
+        report.note(format!("Threads that are stuck in programs which were ended: {count}."));
+    }
     report.finish()
 }
 
@@ -78,6 +92,20 @@ pub async fn start(call: &Call) -> Outcome {
         return Err(Mistake::new(all, "Say which regions to start, such as 1-8.").into());
     }
     let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    if let Some(word) = call.values("PGM").first() {
+        if !call.names().is_empty() || call.has("CLASS") {
+            return Err(Mistake::new(word, "An IFP region takes no number and no class.").into());
+        }
+        let program = word.text.parse().map_err(|_| "it is not a name".into());
+        match program.and_then(|program| hub.start_fast_path_region(program)) {
+            Ok(id) => {
+                report.add(id, Vec::new());
+                report.note(format!("Region {id} is started."));
+            }
+            Err(problem) => report.fail(&word.text, Code::WrongState, problem),
+        }
+        return report.finish();
+    }
     let seats: BTreeMap<_, _> = hub.seats.all().into_iter().map(|seat| (seat.id, seat)).collect();
     let ranges = call.names().iter().filter_map(|word| words::regions(&word.text));
     let mut ids: BTreeSet<u16> = ranges.flatten().collect();
@@ -110,7 +138,23 @@ pub async fn stop(call: &Call) -> Outcome {
     let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
     for seat in select(hub, call.names(), &mut report) {
         tokio::task::consume_budget().await;
-        hub.stop_region(seat.id).await?;
+        if call.has("ABDUMP") {
+            let (codes, running) = (call.values("ABDUMP"), seat.running());
+            let code = running.as_ref().map_or("", |queue| queue.definition.code.as_str());
+            if !seat.is_busy() {
+                report.fail(seat.id, Code::WrongState, "it runs no program");
+                continue;
+            } else if !codes.is_empty() && !codes.iter().any(|word| fits(&word.text, code)) {
+                report.fail(seat.id, Code::WrongState, "it runs something else");
+                continue;
+            }
+        }
+        if call.has("ABDUMP") || call.has("CANCEL") {
+            seat.doom();
+        }
+        if !call.has("ABDUMP") || call.has("CANCEL") {
+            hub.stop_region(seat.id).await?;
+        }
         report.add(seat.id, Vec::new());
     }
     if hub.seats.all().iter().all(|seat| seat.is_closing()) {
@@ -142,7 +186,9 @@ pub async fn assign(call: &Call) -> Outcome {
     report.names_resources_of("REGION");
     for seat in select(hub, call.values("REGION"), &mut report) {
         tokio::task::consume_budget().await;
-        if seat.is_closing() {
+        if !seat.is_general() {
+            report.fail(seat.id, Code::WrongState, "only a message region has classes");
+        } else if seat.is_closing() {
             report.fail(seat.id, Code::WrongState, STILL_STOPPING);
         } else {
             hub.start_region(seat.id, Some(call.classes("CLASS"))).await?;

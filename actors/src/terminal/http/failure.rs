@@ -39,6 +39,8 @@ impl From<Refusal> for Failure {
                 StatusCode::BAD_REQUEST
             }
             Refusal::KeyReused | Refusal::BadMessage(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Refusal::TooLong(..) => StatusCode::PAYLOAD_TOO_LARGE,
+            Refusal::NoFastPath(..) => StatusCode::CONFLICT,
             Refusal::Store(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Refusal::QueueFull(_)
             | Refusal::TooMany(_)

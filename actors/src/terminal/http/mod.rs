@@ -4,6 +4,7 @@
 mod callouts;
 mod failure;
 mod impatient;
+mod jobs;
 mod request;
 mod routes;
 mod transactions;

@@ -11,10 +11,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::failure::Failure;
-use super::request;
 use super::transactions::{self, Encoding};
+use super::{jobs, request};
 use crate::lterm::Lterm;
 use crate::message::excerpt;
+use crate::scheduler::JOBS_PATH;
 use crate::{Hub, Refusal, metrics};
 
 pub(super) type Shared = web::Data<Hub>;
@@ -34,6 +35,7 @@ fn table() -> Vec<(&'static str, Method, WebRoute)> {
         ("/v1/openapi.json", Method::GET, WebRoute::new().to(openapi)),
         ("/v1/callouts/{name}", Method::POST, WebRoute::new().to(super::callouts::take)),
         ("/v1/callouts/{name}/{id}", Method::POST, WebRoute::new().to(super::callouts::answer)),
+        (JOBS_PATH, Method::POST, WebRoute::new().to(jobs::run)),
         ("/metrics", Method::GET, WebRoute::new().to(prometheus)),
     ]
 }

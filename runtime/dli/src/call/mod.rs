@@ -103,6 +103,15 @@ impl PcbState {
         self.rewind();
     }
 
+    /// The key of the root last entered.
+    pub fn record(&self) -> &[u8] {
+        &self.position.slots[ROOT].key
+    }
+
+    pub fn is_in_record(&self, view: &View) -> bool {
+        self.position.is_on(view, ROOT)
+    }
+
     /// Goes back to the top of the database.
     fn rewind(&mut self) {
         self.position.rewind();

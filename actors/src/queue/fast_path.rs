@@ -1,0 +1,168 @@
+//! Expedited message handling: input that goes straight to a program's IFP regions.
+//!
+//! A *balancing group* is a [`Queue`] with no actor and no stored part, which the scheduler never
+//! sees. Its input is always live. Input that a group lets go of returns to its terminal, which
+//! logs it under its transaction code, so nothing is stranded when the last region stops.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use downey_config::{Name, Transaction};
+use downey_runtime::Store;
+use downey_runtime::supervision::Handle;
+
+use super::Queue;
+use crate::exchange::Live;
+use crate::message::Message;
+use crate::switches::{Resource, Switches};
+use crate::{Hub, Program, Refusal};
+
+/// Chooses the way for the input of Fast Path codes, as IMS's DBFHAGU0 does.
+pub trait FastPathExit: Send + Sync + 'static {
+    /// It runs on the terminals' thread, and must be quick. If it panics, the input is refused.
+    fn route(&self, code: Name, input: &[u8]) -> Routing;
+}
+
+/// What a [`FastPathExit`] decides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Routing {
+    /// The routing code that is named as the transaction code is. A potential code with none is queued.
+    Default,
+    /// This routing code.
+    Code(Name),
+    /// The code's ordinary queue, which an exclusive code refuses.
+    Queue,
+}
+
+/// The balancing groups, and the routing codes that lead to them.
+#[derive(Default)]
+pub(crate) struct FastPath {
+    pub groups: BTreeMap<Name, Arc<Queue>>,
+    /// Each routing code's group, and whether it is for inquiries.
+    routes: BTreeMap<Name, (Arc<Queue>, bool)>,
+}
+
+impl FastPath {
+    pub fn new(
+        store: &Store,
+        programs: &BTreeMap<Name, Arc<Program>>,
+        queues: &BTreeMap<Name, Arc<Queue>>,
+    ) -> Self {
+        let mut fast_path = Self::default();
+        for (&name, program) in programs {
+            let definition = &program.definition;
+            if definition.fast_path.is_none() && definition.routing_codes.is_empty() {
+                continue;
+            }
+            let group = Arc::new(Queue::group(store, program));
+            let exclusive = queues.values().map(|queue| &queue.definition);
+            for code in exclusive.filter(|it| it.program == name && definition.fast_path.is_some())
+            {
+                fast_path.routes.entry(code.code).or_insert((group.clone(), false));
+            }
+            for route in &definition.routing_codes {
+                fast_path.routes.insert(route.code, (group.clone(), route.inquiry));
+            }
+            fast_path.groups.insert(name, group);
+        }
+        fast_path
+    }
+}
+
+impl Queue {
+    fn group(store: &Store, program: &Arc<Program>) -> Self {
+        let name = program.definition.name;
+        let definition =
+            Transaction { single_mode: true, wait_for_input: true, ..Transaction::new(name, name) };
+        let class = Arc::new(Switches::new(Resource::Class(0)));
+        let (stored, suspended, dead_letters) = Default::default();
+        let queue = Self::new(store, definition, program.clone(), class, &Handle::default());
+        Self { is_group: true, stored, suspended, dead_letters, ..queue }
+    }
+
+    /// Whether the code has no other way than Fast Path for input whose sender waits.
+    pub fn is_exclusive(&self) -> bool {
+        self.program.definition.fast_path.is_some()
+    }
+
+    /// Hands input to a group's regions.
+    pub(crate) fn offer(&self, live: Live) {
+        let mut line = self.line.lock();
+        if line.members > 0 {
+            line.live.push_back(live);
+            drop(line);
+            self.stirred.notify_one();
+        }
+    }
+
+    pub(crate) fn member_joined(&self) {
+        self.line.lock().members += 1;
+    }
+
+    pub(crate) fn member_left(&self) {
+        let mut line = self.line.lock();
+        line.members -= 1;
+        if line.members == 0 {
+            drop(line);
+            self.return_input();
+        }
+    }
+
+    pub(crate) fn members(&self) -> u16 {
+        self.line.lock().members
+    }
+
+    /// Gives a group's waiting input back to its terminals.
+    pub(crate) fn return_input(&self) {
+        let live = std::mem::take(&mut self.line.lock().live);
+        drop(live);
+    }
+}
+
+impl Hub {
+    /// The queue of the code that `message`, which was taken from `queue`, was entered under.
+    pub fn queue_of<'q>(&'q self, queue: &'q Arc<Queue>, message: &Message) -> &'q Arc<Queue> {
+        if queue.is_group { &self.queues[&message.destination] } else { queue }
+    }
+
+    /// The balancing group that takes input for `queue`, and whether only as an inquiry. None if
+    /// the input is to be queued.
+    pub(crate) fn expedite(
+        &self,
+        queue: &Queue,
+        message: &Message,
+    ) -> Result<Option<(&Arc<Queue>, bool)>, Refusal> {
+        let Some(most_bytes) = queue.definition.fast_path.or(queue.program.definition.fast_path)
+        else {
+            return Ok(None);
+        };
+        let (code, mut segments) = (queue.definition.code, message.segments.iter());
+        let input = segments.next().unwrap_or_default();
+        let routing = self.exits.fast_path.as_ref().map_or(Ok(Routing::Default), |exit| {
+            catch_unwind(AssertUnwindSafe(|| exit.route(code, input)))
+                .map_err(|_| Refusal::NoFastPath(code, "its routing exit panicked"))
+        })?;
+        let route = match routing {
+            Routing::Default => self.fast_path.routes.get(&code),
+            Routing::Code(name) => Some(self.fast_path.routes.get(&name).ok_or(
+                Refusal::NoFastPath(code, "its routing exit chose a code that no RTCODE defines"),
+            )?),
+            Routing::Queue => None,
+        };
+        let refusal = match route {
+            None => Refusal::NoFastPath(code, "its routing exit would queue it"),
+            Some(_) if segments.next().is_some() => Refusal::MultiSegment(code),
+            Some(_) if input.len() > usize::from(most_bytes) => Refusal::TooLong(code, most_bytes),
+            Some(_) if !queue.is_started() => Refusal::Stopped(code),
+            Some((group, inquiry)) if group.is_schedulable() && group.members() > 0 => {
+                return Ok(Some((group, *inquiry)));
+            }
+            Some(_) => Refusal::NoFastPath(
+                code,
+                "no IFP region runs its program; see /START PGM and /START REGION PGM",
+            ),
+        };
+        if queue.is_exclusive() { Err(refusal) } else { Ok(None) }
+    }
+}

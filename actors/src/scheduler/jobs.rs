@@ -1,0 +1,147 @@
+//! Batch jobs beside the online work. Each has a region of its own, for as long as it runs.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use downey_config::Name;
+use downey_runtime::UnitError;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+
+use super::{Kind, Seat};
+use crate::message::excerpt;
+use crate::queue::Queue;
+use crate::switches::Stopped;
+use crate::{Hub, Refusal};
+
+/// The route that takes a [`JobRequest`] by `POST`, and answers with a [`JobReport`].
+pub const JOBS_PATH: &str = "/v1/jobs";
+
+/// A batch job to run.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct JobRequest {
+    /// The program.
+    pub program: Name,
+    /// Its PSB, if that has another name.
+    pub psb: Option<Name>,
+    /// `IN=`: the transaction code whose messages it gets.
+    pub input: Option<Name>,
+    /// `OUT=`: the code or LTERM that gets what it inserts on the I/O PCB.
+    pub output: Option<Name>,
+    /// Text for the program to read.
+    #[serde(default)]
+    pub parameters: String,
+    /// The id of the checkpoint that it must resume from.
+    pub restart: Option<String>,
+    /// Starts from the beginning, although an earlier run left a checkpoint.
+    #[serde(default)]
+    pub fresh: bool,
+}
+
+impl JobRequest {
+    /// A job for `program` on the PSB of its name.
+    pub fn new(program: Name) -> Self {
+        let (psb, input, output, parameters, restart, fresh) = Default::default();
+        Self { program, psb, input, output, parameters, restart, fresh }
+    }
+
+    /// The PSB that it runs on.
+    pub fn psb(&self) -> Name {
+        self.psb.unwrap_or(self.program)
+    }
+}
+
+/// What a job that ended normally leaves.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct JobReport {
+    /// The program's return code.
+    pub return_code: u16,
+    /// What it printed.
+    pub lines: Vec<String>,
+}
+
+/// Why a job has no report.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum JobError {
+    #[error("the job was not started: {0}")]
+    NotStarted(String),
+    #[error("the program abended, and its work since the last commit was backed out: {0}")]
+    Abended(String),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+/// A job in its region.
+pub struct Job {
+    /// What was asked for.
+    pub request: JobRequest,
+    /// The queue of `IN=`.
+    pub input: Option<Arc<Queue>>,
+    begun: AtomicBool,
+    outcome: Mutex<Option<oneshot::Sender<Result<JobReport, String>>>>,
+}
+
+impl Job {
+    /// True only the first time: a region that is built again does not repeat its job.
+    pub fn begin(&self) -> bool {
+        !self.begun.swap(true, Ordering::SeqCst)
+    }
+}
+
+impl Hub {
+    /// Runs a BMP, and waits until its end is safe. If this future is dropped, the job goes on.
+    pub async fn run_job(&self, request: JobRequest) -> Result<JobReport, JobError> {
+        if !self.presence.takes_input() {
+            return Err(self.presence.not_active().into());
+        }
+        let input = self.check_job(&request).map_err(JobError::NotStarted)?;
+        let (sender, outcome) = oneshot::channel();
+        let job = Job { request, input, begun: false.into(), outcome: Mutex::new(Some(sender)) };
+        self.seats.add(Kind::Batch(Arc::new(job))).map_err(JobError::NotStarted)?;
+        let outcome = outcome.await.map_err(|_| Refusal::from(UnitError::Halted));
+        self.once_safe(outcome).await?.map_err(JobError::Abended)
+    }
+
+    fn check_job(&self, request: &JobRequest) -> Result<Option<Arc<Queue>>, String> {
+        let (program, psb) = (request.program, request.psb());
+        if !self.installed_programs.contains(&program) {
+            return Err(format!("the running binary has no program {program}."));
+        }
+        let Some(found) = self.programs.get(&psb).filter(|found| found.psb.is_some()) else {
+            return Err(format!("there is no PSB named {psb}. QRY PGM lists them."));
+        };
+        if found.switches.get().intersects(Stopped::BLOCKS_SCHEDULING) {
+            return Err(format!("{psb} is stopped. /START PGM {psb} starts it."));
+        }
+        let is_known = |name| self.queues.contains_key(&name) || self.lterms.get(name).is_some();
+        if let Some(name) = request.output.filter(|&name| !is_known(name)) {
+            return Err(format!("there is no transaction or LTERM named {name} for its output."));
+        }
+        let Some(code) = request.input else { return Ok(None) };
+        match self.queues.get(&code) {
+            None => Err(format!("there is no transaction {code}. QRY TRAN lists the codes.")),
+            Some(queue) if !queue.program.definition.batch && queue.priority() > 0 => Err(format!(
+                "{code} runs in message regions. A job's input needs PGMTYPE=BATCH or priority 0."
+            )),
+            Some(queue) if !queue.is_started() => {
+                Err(format!("{code} is stopped. /START TRAN {code} starts it."))
+            }
+            Some(queue) => Ok(Some(queue.clone())),
+        }
+    }
+
+    /// Closes a job's region, and tells whoever waits for it. Only the first outcome counts.
+    pub fn end_job(&self, seat: &Seat, job: &Job, outcome: Result<JobReport, String>) {
+        seat.close();
+        let Some(sender) = job.outcome.lock().take() else { return };
+        if let (Err(reason), None) = (&outcome, &job.input) {
+            let (program, reason) = (job.request.program, excerpt(reason.as_bytes(), 200));
+            // This fails only if the core has stopped.
+            let _ = self.tell_master(format!("DFS554A REGION {} {program} {reason}", seat.id));
+        }
+        let _ = sender.send(outcome);
+    }
+}

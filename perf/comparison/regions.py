@@ -1,0 +1,121 @@
+"""Fast Path against the queued path, 999 regions, and a long backlog."""
+
+import socket
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from .bench import BASE_SCALE, Bench
+from .downey import Downey
+from .host import CompareError
+from .results import MEGABYTES, RATE, SECONDS, SHARE, Bars, Result, Row, Target, median_row, ratios
+
+MESSAGE_BYTES = 200
+SENDERS = 250
+PIPELINED = 8
+
+
+class FastPathDowney(Downey):
+    """DEBCRED is Fast Path exclusive, in as many regions as its queue usually has: one."""
+
+    def _serve(self, *options: str, data: str = "data") -> None:
+        stage1 = self.directory / "defs/STAGE1.asm"
+        stage1.write_text(stage1.read_text().replace("DEBCRED,PGMTYPE=TP", "DEBCRED,FPATH=YES"))
+        super()._serve("--set=regions.fast_path=1", *options, data=data)
+
+
+class CrowdedDowney(Downey):
+    def _serve(self, *options: str, data: str = "data") -> None:
+        super()._serve("--set=regions.count=999", *options, data=data)
+
+
+class BackloggedDowney(Downey):
+    """Queues BALANCE inquiries, which leave the books alone."""
+
+    def __init__(self, folder: Path, scale: int, binary: Path) -> None:
+        super().__init__(folder, scale, binary)
+        self.peak_heap = 0
+
+    def fill(self, count: int) -> int:
+        """Holds the code, queues at least `count` messages, and returns how many wait."""
+        self._command("/PSTOP TRAN BALANCE")
+        body = f'{{"wait":false,"text":"{"BALANCE 1":{MESSAGE_BYTES}}"}}'
+        head = "POST /v1/transactions HTTP/1.1\r\nHost: localhost\r\n"
+        head += f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+        host, _, port = self.endpoints["http"].rpartition(":")
+        with ExitStack() as stack:
+            senders = [
+                stack.enter_context(socket.create_connection((host, int(port)), timeout=60))
+                for _ in range(SENDERS)
+            ]
+            for _ in range(0, count, SENDERS * PIPELINED):
+                for sender in senders:
+                    sender.sendall((head + body).encode() * PIPELINED)
+                for sender in senders:
+                    _read_responses(sender)
+                self._note_heap()
+        waiting = self._waiting()
+        if waiting < count:
+            raise CompareError(f"only {waiting} of {count} messages were queued")
+        return waiting
+
+    def drain(self) -> float:
+        """Starts the code, and returns messages a second."""
+        waiting, began = self._waiting(), time.monotonic()
+        self._command("/START TRAN BALANCE")
+        while self._waiting():
+            self._note_heap()
+            if time.monotonic() - began > 3600:
+                raise CompareError("the backlog did not drain in an hour")
+            time.sleep(0.01)
+        return waiting / (time.monotonic() - began)
+
+    def _note_heap(self) -> None:
+        self.peak_heap = max(self.peak_heap, self.server.heap_bytes())
+
+    def _waiting(self) -> int:
+        return int(self._command("QRY TRAN NAME(BALANCE) SHOW(QCNT)")[0]["LQCnt"])
+
+    def _command(self, command: str) -> list[dict[str, int]]:
+        status, reply = self._http("POST", "/v1/commands", {"command": command})
+        if status != 200 or reply["rc"]:
+            raise CompareError(f"{command} answered {status}: {reply}")
+        return list(reply["rows"])
+
+
+def _read_responses(sender: socket.socket) -> None:
+    received = b""
+    while received.count(b"HTTP/1.1 ") < PIPELINED:
+        more = sender.recv(65536)
+        if not more:
+            raise CompareError(f"a sender's connection was closed after {received[-200:]!r}")
+        received += more
+
+
+def against_base(kind: type[Downey], label: str, share: float, bench: Bench) -> Result:
+    clients, base = bench.best_clients(Downey.name), "Queued, 8 regions"
+    with bench.fresh(kind, BASE_SCALE) as system:
+        entrants = {label: (system, clients), base: (bench.base(Downey.name), clients)}
+        rates = bench.interleave(entrants)
+    shares = ratios(rates[label], rates[base])
+    rows = [
+        median_row(label, rates[label], RATE),
+        median_row(f"{label} / {base.lower()}", shares, SHARE, Target("at least", share)),
+    ]
+    return Result(rows, [Bars(f"{label}, transactions a second", RATE, rates)])
+
+
+def backlog(bench: Bench) -> Result:
+    with bench.fresh(BackloggedDowney, 1) as system:
+        system.fill(bench.options.backlog // 50)
+        short = system.drain()
+        measure = f"Backlog of {system.fill(bench.options.backlog):,}"
+        restart = system.crash_and_restart()
+        long = system.drain()
+    detail = f"{RATE.format(long)} against {RATE.format(short)}"
+    rows = [
+        Row(f"{measure}: peak heap", system.peak_heap / 1e6, MEGABYTES, Target("under", 1000)),
+        Row(f"{measure}: restart after `kill -9`", restart, SECONDS, Target("at most", 5)),
+        Row(f"{measure}: drain / a short one's", long / short, SHARE, Target("at least", 0.9), detail),
+    ]
+    return Result(rows)

@@ -1,0 +1,120 @@
+//! The system service calls on the I/O PCB, and the statuses that INIT lets a program see.
+
+use downey_actors::database::Access;
+use downey_dli::Status;
+use downey_runtime::record::Record;
+use downey_runtime::{Space, UnitError};
+
+use super::message_calls::segment_in;
+use super::{Abend, Cause, Ims, code};
+
+/// The lowest code of a program's own log record.
+const FIRST_USER_LOG_CODE: u8 = 0xA0;
+
+/// What a program has said that it can cope with, by INIT STATUS.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Tolerance {
+    None,
+    /// GROUPA.
+    UnavailableData,
+    /// GROUPB.
+    DeadlocksToo,
+}
+
+/// What LOG writes: its code and its text.
+#[derive(bincode::Encode, bincode::Decode)]
+struct UserRecord(Vec<u8>);
+
+impl Record for UserRecord {
+    const KIND: &'static str = "program's log record";
+    const VERSION: u8 = 1;
+}
+
+impl Ims {
+    pub(super) async fn system_call(
+        &mut self,
+        code: &[u8],
+        token: Option<&[u8]>,
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        match (code, token) {
+            (b"ROLL", _) => Err(self.end(Abend::with_code(code::ROLL, "the program called ROLL"))),
+            (b"ROLS", None) => Err(self.end(Abend::of(Cause::Suspended))),
+            (b"ROLS", Some(token)) => Ok(self.return_to_token(token, io_area)),
+            (b"SETS" | b"SETU", _) => Ok(self.set_point(token, io_area, code == b"SETU")),
+            (b"INIT", _) => Ok(segment_in(io_area).map_or_else(|it| it, |text| self.init(text))),
+            (b"LOG", _) => segment_in(io_area).map_or_else(Ok, |record| self.log(record)),
+            (b"XRST", _) if self.batch.is_some() => {
+                if let Some(checkpoint) = self.restart(io_area).await? {
+                    *io_area = format!("{:14}", checkpoint.id).into();
+                }
+                Ok(Status::OK)
+            }
+            // There are no users or profiles that could vouch for anything.
+            (b"AUTH", _) if self.source.is_some() => Ok(Status::A4),
+            _ => Ok(Status::AD),
+        }
+    }
+
+    fn init(&mut self, text: &[u8]) -> Status {
+        match text.trim_ascii_end() {
+            b"DBQUERY" => self.show_availability(),
+            b"STATUS GROUPA" | b"STATUSGROUPA" => self.tolerance = Tolerance::UnavailableData,
+            b"STATUS GROUPB" | b"STATUSGROUPB" => self.tolerance = Tolerance::DeadlocksToo,
+            _ => return Status::AJ,
+        }
+        Status::OK
+    }
+
+    /// Puts blanks, NA or NU in each database PCB.
+    pub(super) fn show_availability(&mut self) {
+        for (index, (access, pcb)) in self.access.iter().zip(&self.psb.databases).enumerate() {
+            let updates = || b"IRD".iter().any(|&letter| pcb.procopt.has(letter));
+            let status = match access {
+                Access::Unavailable => Status::NA,
+                Access::Read if updates() => Status::NU,
+                _ => Status::OK,
+            };
+            self.schedule.set_status(index, status);
+        }
+    }
+
+    /// The record has a unit of its own, so no backout removes it. The log has every one, and the
+    /// store only a PSB's last.
+    fn log(&mut self, record: &[u8]) -> Result<Status, Abend> {
+        if record[0] < FIRST_USER_LOG_CODE {
+            return Ok(Status::GL);
+        }
+        let (key, mut unit) =
+            (Space::PROGRAMS.key(&[b"L", self.psb.name.padded()]), self.store.begin());
+        let logged =
+            unit.put(&key, UserRecord(record.into()).to_value()).and_then(|()| unit.commit());
+        self.unless_ended(logged).map(|_| Status::OK)
+    }
+
+    pub(super) fn meet_unavailable_data(&mut self, index: usize) -> Result<Status, Abend> {
+        if self.tolerance == Tolerance::None {
+            return Err(self.end(Abend::of(Cause::Unavailable(self.psb.databases[index].dbd))));
+        }
+        self.schedule.set_status(index, Status::BA);
+        Ok(Status::BA)
+    }
+
+    /// Ends the unit after a call has failed. A program that asked for a status gets one, and goes on.
+    pub(super) async fn meet_lost_lock(
+        &mut self,
+        index: usize,
+        error: UnitError,
+    ) -> Result<Status, Abend> {
+        let shows_timeout =
+            self.hub.as_ref().is_some_and(|hub| hub.settings.regions.lock_timeout_status);
+        let status = match error {
+            UnitError::Deadlock if self.tolerance == Tolerance::DeadlocksToo => Status::BC,
+            UnitError::LockTimeout if shows_timeout => Status::BD,
+            _ => return self.unless_ended(Err(error)),
+        };
+        self.roll_back_and_go_on().await?;
+        self.schedule.set_status(index, status);
+        Ok(status)
+    }
+}

@@ -1,0 +1,98 @@
+//! `downey run`: a BMP if the system is up, and otherwise offline batch.
+
+use std::path::Path;
+use std::time::Duration;
+
+use downey_regions::batch::{BatchError, JOBS_PATH, JobReport, JobRequest, run_program_offline};
+use downey_runtime::{DataFolder, Env, OpenError};
+use downey_wire::http::{Client, Endpoints, Problem};
+
+use crate::Name;
+use crate::cli::folder::Folder;
+use crate::cli::{Failure, Outcome, Product, output, process};
+
+/// Return codes up to this one are warnings.
+const HIGHEST_GOOD_CODE: u16 = 4;
+const LONGEST_JOB: Duration = Duration::from_secs(365 * 24 * 3600);
+
+#[derive(clap::Args)]
+pub struct Run {
+    #[command(flatten)]
+    folder: Folder,
+    /// The program, which must be in this binary
+    program: Name,
+    /// Its PSB [default: the one named as the program is]
+    #[arg(long, value_name = "NAME")]
+    psb: Option<Name>,
+    /// IN=: the transaction code whose messages it gets
+    #[arg(long = "in", value_name = "CODE")]
+    input: Option<Name>,
+    /// OUT=: the code or LTERM that gets what it inserts on the I/O PCB
+    #[arg(long = "out", value_name = "NAME")]
+    output: Option<Name>,
+    /// Text for the program to read
+    #[arg(long = "parm", value_name = "TEXT", default_value = "", allow_hyphen_values = true)]
+    parameters: String,
+    /// Fail unless the job resumes from this checkpoint, or from any with LAST
+    #[arg(long, value_name = "ID")]
+    restart: Option<String>,
+    /// Start from the beginning, although an unfinished run left a checkpoint
+    #[arg(long, conflicts_with = "restart")]
+    fresh: bool,
+}
+
+impl Run {
+    pub fn run(self, product: &Product) -> Outcome {
+        process::trace("warn")?;
+        let Self { folder, program, psb, input, output, parameters, restart, fresh } = self;
+        let request = JobRequest { program, psb, input, output, parameters, restart, fresh };
+        let (definitions, settings) = (folder.definitions(product)?, folder.settings()?);
+        let (programs, data, env) = (product.programs(&definitions)?, folder.data(), Env::real());
+        let report = process::block_on(async {
+            if let Err(OpenError::InUse(_)) = DataFolder::open(&env, &data, &settings) {
+                return submit(&data, &request).await;
+            }
+            Ok(run_program_offline(&env, &settings, &data, &definitions, &programs, request)
+                .await?)
+        })?;
+        report.lines.iter().try_for_each(output::line)?;
+        let ending = format!("{program} ended with return code {}", report.return_code);
+        match report.return_code {
+            0 => {}
+            1..=HIGHEST_GOOD_CODE => output::note(ending),
+            _ => return Err(Failure::new(ending)),
+        }
+        Ok(())
+    }
+}
+
+/// Has the process that holds the data folder run the job, if that is a system.
+async fn submit(data: &Path, request: &JobRequest) -> Outcome<JobReport> {
+    #[derive(serde::Deserialize)]
+    struct Published {
+        pid: i32,
+        #[serde(flatten)]
+        endpoints: Endpoints,
+    }
+
+    let published = std::fs::read(data.join("endpoints.json")).unwrap_or_default();
+    // A system that has ended leaves the file behind, and another may have its port by now.
+    let is_alive = |published: &Published| {
+        let process = rustix::process::Pid::from_raw(published.pid.max(0));
+        process.is_some_and(|it| {
+            rustix::process::test_kill_process(it) != Err(rustix::io::Errno::SRCH)
+        })
+    };
+    let published = serde_json::from_slice(&published).ok().filter(is_alive);
+    let Some(address) = published.and_then(|published| published.endpoints.http) else {
+        return Err(BatchError::Open(OpenError::InUse(data.into())).into());
+    };
+    let mut client = Client::connect(&address).await?;
+    client.timeout = LONGEST_JOB;
+    let (headers, body) = ([("Content-Type", "application/json")], serde_json::to_vec(request)?);
+    let response = client.request("POST", JOBS_PATH, &headers, &body).await?;
+    if response.status != 200 {
+        return Err(serde_json::from_slice::<Problem>(&response.body)?.into());
+    }
+    Ok(serde_json::from_slice(&response.body)?)
+}
