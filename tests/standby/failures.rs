@@ -180,8 +180,7 @@ fn an_alternate_whose_dbd_would_misread_the_data_says_so_and_protects_nothing() 
 
 #[test]
 fn an_alternate_notices_when_a_new_active_outgrows_its_dbd() {
-    let mut pair = Pair::half(&[PATIENT, "messages.key_lifetime=100s"]);
-    pair[0].wait_for_output("XRF018");
+    let mut pair = Pair::half(&[PATIENT]);
     let dbd = pair.folder.read("defs/ACCTDB.dbd");
     pair.folder.write("defs/ACCTDB.dbd", dbd.replace("BYTES=100", "BYTES=120"));
     pair.start(1);

@@ -158,7 +158,7 @@ impl<'c> Report<'c> {
             text.extend(failed.map(|(name, why)| format!("  {} {name}: {why}", self.kind)));
         }
         text.append(&mut self.notes);
-        if self.call.hub.presence.role() == Role::Starting {
+        if !command.changes && self.call.hub.presence.role() == Role::Starting {
             text.push("The system is still starting, so this may be incomplete.".into());
         }
         if self.notes_left_out > 0 {

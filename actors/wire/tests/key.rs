@@ -40,12 +40,11 @@ fn the_extension_is_laid_out_as_documented_and_its_length_is_checked() {
 }
 
 #[test]
-fn a_key_can_shorten_its_life_and_never_lengthen_it() {
+fn a_key_gets_the_life_that_it_asks_for_up_to_a_limit() {
     let seconds = |key: &str| key::lifetime(key.as_bytes(), Duration::from_secs(100)).as_secs();
     assert_eq!(seconds(&format!("a{}", key::suffix(Duration::from_millis(6001)))), 7);
-    for key in
-        ["", "7", "a;keep=", "a;keep=0", "a;keep=101", "a;keep=7s", "a;keep=99999999999999999999"]
-    {
+    assert_eq!((seconds("a;keep=101"), seconds("a;keep=9999")), (101, 7200));
+    for key in ["", "7", "a;keep=", "a;keep=0", "a;keep=7s", "a;keep=99999999999999999999"] {
         assert_eq!(seconds(key), 100, "{key}");
     }
 }

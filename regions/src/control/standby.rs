@@ -29,8 +29,6 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A check that has to search a database is followed by a pause this many times as long.
 const CHECK_PAUSE_FACTOR: u32 = 50;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// How long a gateway with its default hold time needs a key to be kept.
-const GATEWAY_KEY_LIFETIME: Duration = Duration::from_secs(120);
 
 /// The standby that the settings ask for.
 pub(super) fn open(
@@ -48,13 +46,6 @@ pub(super) fn open(
              or address of this machine.",
             peer.address()
         )));
-    }
-    if settings.messages.key_lifetime < GATEWAY_KEY_LIFETIME {
-        tracing::warn!(
-            "XRF018 messages.key_lifetime is {:?}, so a transaction that is repeated after a longer \
-             outage could run twice. Gateways need their hold time plus 90s, by default 2m.",
-            settings.messages.key_lifetime
-        );
     }
     let named =
         [("peer", &endpoints.peer), ("http", &endpoints.http), ("connect", &endpoints.connect)];
