@@ -1,6 +1,6 @@
 //! A message, and the place where its sender waits for the answer.
 //!
-//! Invariant: input that is not logged is owned by exactly one [`Live`], which is in a mailbox, a
+//! Invariant: input that is not logged is owned by exactly one `Live`, which is in a mailbox, a
 //! queue or a region. Whoever commits its effects, or logs it, settles the `Live` in the same step,
 //! with no `await` between. Dropping it in any other way, as a crash of its holder does, returns it
 //! to its terminal, which logs it. So it is neither lost nor run twice.

@@ -119,7 +119,7 @@ table! {
     /// `[store]`
     StoreSettings {
         /// Memory for data that was read from disk.
-        cache_size: ByteSize = ByteSize::mib(256),
+        cache_size: ByteSize = ByteSize::mib(384),
         /// How much log makes a checkpoint due. It bounds restart time and the memory for changes.
         checkpoint_after: ByteSize = ByteSize::mib(96),
     }

@@ -11,7 +11,7 @@ const SCHEMA: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
-    PRAGMA cache_size = -262144;
+    PRAGMA cache_size = -393216;
     CREATE TABLE root (id BLOB PRIMARY KEY, data BLOB) WITHOUT ROWID;
     CREATE TABLE child (root BLOB, id BLOB, data BLOB, PRIMARY KEY (root, id)) WITHOUT ROWID;";
 

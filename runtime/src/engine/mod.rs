@@ -2,12 +2,14 @@
 
 mod fjall;
 mod memory;
+mod rows;
 
 use std::io;
 use std::sync::Arc;
 
 pub(crate) use self::fjall::Fjall;
 pub(crate) use self::memory::Memory;
+pub(crate) use self::rows::CachedRows;
 use crate::{Key, Order, Value};
 
 /// A key with its new value, or with none if it is deleted.

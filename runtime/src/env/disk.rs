@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::engine::{Engine, Fjall};
+use crate::engine::{CachedRows, Engine, Fjall};
 
 /// Folders and files. A new, renamed or removed name is durable once its folder is synced.
 pub trait Disk: Send + Sync {
@@ -121,7 +121,8 @@ impl Disk for RealDisk {
     }
 
     fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
-        Ok(Arc::new(Fjall::open(self, folder, cache_bytes)?))
+        let blocks = cache_bytes / 3;
+        Ok(Arc::new(CachedRows::new(Fjall::open(self, folder, blocks)?, cache_bytes - blocks)))
     }
 }
 

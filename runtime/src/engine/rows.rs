@@ -1,0 +1,200 @@
+//! Keeps segments that were read from the engine in a hash table. Finding one in the engine's own
+//! cached blocks takes some twenty dependent memory reads; here it takes four.
+//!
+//! Invariant: outside a write, a cached row equals the engine's. A write counts itself once the
+//! engine has it, and then corrects the rows that it changed; a read that began before that count
+//! caches nothing. Until the write returns, the overlay still hides those rows.
+
+use std::hash::BuildHasher;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+
+use super::{Change, Engine, Entries, Reader};
+use crate::{Key, Order, Space, Value};
+
+const SHARDS: usize = 64;
+const ROW_OVERHEAD_BYTES: usize = 112;
+const LARGEST_ROW_BYTES: usize = 2048;
+/// While there is room, a miss also brings in this many of the rows that follow. They lie in the
+/// same few blocks, so a database that fits is soon cached whole.
+const NEIGHBOURS: usize = 64;
+/// Once there is none, one miss in this many replaces a row. That soon admits a hot row, and costs
+/// little when the data is far larger than the cache.
+const MISSES_FOR_A_REPLACEMENT: u8 = 16;
+
+pub(crate) struct CachedRows<E> {
+    engine: E,
+    shards: Vec<Mutex<Shard>>,
+    hasher: RandomState,
+    writes: AtomicU64,
+}
+
+struct Shard {
+    rows: IndexMap<Key, Value, RandomState>,
+    free_bytes: isize,
+    random: fastrand::Rng,
+}
+
+fn cost(key: &Key, value: &Value) -> isize {
+    (ROW_OVERHEAD_BYTES + key.len() + value.len()) as isize
+}
+
+fn is_segment(key: &Key) -> bool {
+    Space::of(key) >= Space::FIRST_DATABASE
+}
+
+impl Shard {
+    /// Says whether the row is new, and found room without displacing another.
+    fn admit(&mut self, key: Key, value: Value) -> bool {
+        let has_room = cost(&key, &value) <= self.free_bytes;
+        if !has_room && self.random.u8(..MISSES_FOR_A_REPLACEMENT) > 0 {
+            return false;
+        }
+        self.set(key, value) && has_room
+    }
+
+    /// Says whether the row is new.
+    fn set(&mut self, key: Key, value: Value) -> bool {
+        if value.len() > LARGEST_ROW_BYTES {
+            self.remove(&key);
+            return false;
+        }
+        self.free_bytes -= cost(&key, &value);
+        let earlier = self.rows.insert(key.clone(), value);
+        self.free_bytes += earlier.as_ref().map_or(0, |earlier| cost(&key, earlier));
+        while self.free_bytes < 0
+            && let Some((key, value)) =
+                self.rows.swap_remove_index(self.random.usize(..self.rows.len()))
+        {
+            self.free_bytes += cost(&key, &value);
+        }
+        earlier.is_none()
+    }
+
+    fn remove(&mut self, key: &Key) {
+        self.free_bytes += self.rows.swap_remove(key).map_or(0, |value| cost(key, &value));
+    }
+}
+
+impl<E: Engine> CachedRows<E> {
+    pub fn new(engine: E, bytes: u64) -> Self {
+        let free_bytes = isize::try_from(bytes / SHARDS as u64).unwrap_or(isize::MAX);
+        let shard = |seed| Shard {
+            rows: IndexMap::default(),
+            free_bytes,
+            random: fastrand::Rng::with_seed(seed),
+        };
+        let shards = (0..SHARDS as u64).map(|seed| Mutex::new(shard(seed))).collect();
+        Self { engine, shards, hasher: RandomState::default(), writes: AtomicU64::new(0) }
+    }
+
+    fn shard(&self, key: &Key) -> &Mutex<Shard> {
+        &self.shards[(self.hasher.hash_one(key) >> 32) as usize % SHARDS]
+    }
+
+    /// Offers a row that was read when `writes` had been counted.
+    fn offer(&self, writes: u64, key: Key, value: Value) -> bool {
+        let mut shard = self.shard(&key).lock();
+        self.writes.load(Ordering::SeqCst) == writes && shard.admit(key, value)
+    }
+}
+
+impl<E: Engine> Reader for CachedRows<E> {
+    fn get(&self, key: &Key) -> io::Result<Option<Value>> {
+        if !is_segment(key) {
+            return self.engine.get(key);
+        }
+        if let Some(value) = self.shard(key).lock().rows.get(key) {
+            return Ok(Some(value.clone()));
+        }
+        let writes = self.writes.load(Ordering::SeqCst);
+        let found = self.engine.get(key)?;
+        if found.clone().is_some_and(|value| self.offer(writes, key.clone(), value)) {
+            // A neighbour that cannot be read is left for whoever asks for it.
+            let neighbours =
+                self.engine.range(&key.successor(), &Space::of(key).end(), Order::Ascending);
+            neighbours
+                .take(NEIGHBOURS)
+                .map_while(Result::ok)
+                .all(|(key, value)| self.offer(writes, key, value));
+        }
+        Ok(found)
+    }
+
+    fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_> {
+        self.engine.range(from, to, order)
+    }
+}
+
+impl<E: Engine> Engine for CachedRows<E> {
+    fn write(&self, changes: &mut dyn Iterator<Item = Change<'_>>) -> io::Result<()> {
+        let changes: Vec<_> = changes.collect();
+        let written = self.engine.write(&mut changes.iter().copied());
+        self.writes.fetch_add(1, Ordering::SeqCst);
+        for (key, value) in changes.into_iter().filter(|(key, _)| is_segment(key)) {
+            let mut shard = self.shard(key).lock();
+            match value.filter(|_| written.is_ok()) {
+                Some(value) if shard.rows.contains_key(key) => {
+                    _ = shard.set(key.clone(), value.clone())
+                }
+                Some(_) => {}
+                None => shard.remove(key),
+            }
+        }
+        written
+    }
+
+    fn snapshot(&self) -> Arc<dyn Reader> {
+        self.engine.snapshot()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::engine::Memory;
+
+    fn key(number: u16) -> Key {
+        Space::FIRST_DATABASE.key(&[&number.to_be_bytes()])
+    }
+
+    #[test]
+    fn it_agrees_with_its_engine_and_keeps_to_its_size() {
+        for bytes in [0, 40_000, 4_000_000] {
+            let (cache, mut random) =
+                (CachedRows::new(Memory::default(), bytes), fastrand::Rng::with_seed(bytes));
+            for _ in 0..100 {
+                let mut change = || {
+                    let value = vec![random.u8(..); [1, 300, 3000][random.usize(..3)]];
+                    (key(random.u16(..500)), (random.u8(..4) > 0).then(|| Value::from(value)))
+                };
+                let changes: BTreeMap<_, _> = (0..50).map(|_| change()).collect();
+                cache.write(&mut changes.iter().map(|(key, value)| (key, value.as_ref()))).unwrap();
+                for key in (0..200).map(|_| key(random.u16(..500))) {
+                    assert_eq!(cache.get(&key).unwrap(), cache.engine.get(&key).unwrap());
+                }
+            }
+            let held = |shard: &Mutex<Shard>| {
+                shard.lock().rows.iter().map(|(k, v)| cost(k, v)).sum::<isize>()
+            };
+            let held = cache.shards.iter().map(held).sum::<isize>() as u64;
+            assert!(held <= bytes && (held > 0) == (bytes > 0), "{held} of {bytes}");
+        }
+    }
+
+    #[test]
+    fn a_row_that_was_read_before_a_write_is_not_kept() {
+        let cache = CachedRows::new(Memory::default(), 1 << 20);
+        let (before, new) = (cache.writes.load(Ordering::SeqCst), Value::from(*b"new"));
+        cache.write(&mut [(&key(1), Some(&new))].into_iter()).unwrap();
+        assert!(!cache.offer(before, key(1), Value::from(*b"old")));
+        assert_eq!(cache.get(&key(1)).unwrap(), Some(new));
+    }
+}
