@@ -165,7 +165,8 @@ impl Terminal<'_> {
         let terms = Terms { deadline, ..Terms::default() };
         match (header.message_type, header.commit_mode, header.sync_level) {
             (MessageType::SendReceive, CommitMode::SendThenCommit, SyncLevel::None) => {
-                let entered = self.hub.enter_in(self.session, entry, terms);
+                // Pinned here, or each layer of the wait would copy the whole future.
+                let entered = pin!(self.hub.enter_in(self.session, entry, terms));
                 let outcome = self.voice.wait(limit, false, entered).await?;
                 self.note_conversation().await;
                 self.voice.conclude(outcome).await
