@@ -116,6 +116,12 @@ def backlog(bench: Bench) -> Result:
     rows = [
         Row(f"{measure}: peak heap", system.peak_heap / 1e6, MEGABYTES, Target("under", 1000)),
         Row(f"{measure}: restart after `kill -9`", restart, SECONDS, Target("at most", 5)),
-        Row(f"{measure}: drain / a short one's", long / short, SHARE, Target("at least", 0.9), detail),
+        Row(
+            f"{measure}: drain / a short one's",
+            long / short,
+            SHARE,
+            Target("at least", 0.9),
+            detail,
+        ),
     ]
     return Result(rows)
