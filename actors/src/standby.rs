@@ -24,7 +24,7 @@ pub(crate) fn describe(status: &mut Status, view: &View) {
         milliseconds: partner.lag.time.as_millis() as u64,
     };
     let linked = |partner: &&Partner| partner.is_linked();
-    status.protected = view.protected && status.role != Role::Starting;
+    status.protected = view.protected && !view.may_be_stale && status.role != Role::Starting;
     status.active = view.active.as_ref().map(|active| {
         let address = |kind: &str| active.member.addresses.get(kind).cloned();
         let (connect, http, peer) = (address("connect"), address("http"), address("peer"));

@@ -170,8 +170,11 @@ impl<'a> Pulse<'a> {
 
     /// Ends when the partner has been silent too long. Calls `look` at each look.
     pub async fn silence(&self, mut look: impl FnMut() -> io::Result<()>) -> io::Error {
+        let mut is_first = true;
         loop {
             let mut intervals = *self.shared.intervals.lock();
+            let is_first = std::mem::take(&mut is_first);
+            self.shared.wakefulness.lock().looked(Instant::now(), intervals, is_first);
             intervals.timeout = intervals.timeout.max(self.patience);
             if self.surveillance.borrow_mut().is_overdue(Instant::now(), intervals) {
                 let cause = format!("it was silent for {:?}", intervals.timeout);

@@ -62,6 +62,7 @@ pub(crate) struct Shared {
     pub witness: Option<Arc<dyn Witness>>,
     pub listener: Box<dyn Listener>,
     pub intervals: Mutex<Intervals>,
+    pub wakefulness: Mutex<crate::surveillance::Wakefulness>,
     pub view: Mutex<View>,
     pub course: watch::Sender<(Role, Option<Ending>)>,
     /// Why it could not lead with the data that it has.
@@ -87,6 +88,7 @@ impl Standby {
             witness,
             listener,
             intervals: Mutex::new(Intervals { interval, timeout, watching: true }),
+            wakefulness: Mutex::default(),
             view: Mutex::default(),
             course: watch::Sender::default(),
             objection: Mutex::default(),
@@ -145,7 +147,8 @@ impl Standby {
 
     /// Its state now.
     pub fn view(&self) -> View {
-        self.0.view.lock().clone()
+        let may_be_stale = self.0.wakefulness.lock().is_in_doubt(tokio::time::Instant::now());
+        View { may_be_stale, ..self.0.view.lock().clone() }
     }
 
     /// Waits until its role in this life is other than `known`, or the life must end.

@@ -52,6 +52,29 @@ impl Surveillance {
     }
 }
 
+/// Knows whether this process has lately stood still for long enough to have been replaced. Until
+/// it has had time to hear of that, what it believes about the pair may be stale.
+#[derive(Debug, Default)]
+pub(crate) struct Wakefulness {
+    /// When it counts as stalled, unless it looks at its partner again.
+    due: Option<Instant>,
+    doubt_until: Option<Instant>,
+}
+
+impl Wakefulness {
+    /// Notes a look at a link. `is_first` if the link is new, so that no look was due.
+    pub fn looked(&mut self, now: Instant, intervals: Intervals, is_first: bool) {
+        if !is_first && self.due.is_some_and(|due| now > due) {
+            self.doubt_until = Some(now + intervals.timeout / 2);
+        }
+        self.due = Some(now + (intervals.interval + intervals.timeout) / 2);
+    }
+
+    pub fn is_in_doubt(&self, now: Instant) -> bool {
+        self.due.is_some_and(|due| now > due) || self.doubt_until.is_some_and(|until| now < until)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -62,6 +85,20 @@ mod tests {
         let intervals = Intervals { interval: ms(100), timeout: ms(1000), watching };
         let mut surveillance = Surveillance::new(start);
         looks.find(|&at| surveillance.is_overdue(start + ms(at), intervals))
+    }
+
+    #[test]
+    fn a_process_that_wakes_from_a_stall_doubts_itself_for_a_while() {
+        let (start, ms) = (Instant::now(), Duration::from_millis);
+        let intervals = Intervals { interval: ms(100), timeout: ms(1000), watching: true };
+        let mut wakefulness = Wakefulness::default();
+        wakefulness.looked(start, intervals, true);
+        assert!(!wakefulness.is_in_doubt(start + ms(500)));
+        assert!(wakefulness.is_in_doubt(start + ms(1100)));
+        wakefulness.looked(start + ms(1100), intervals, false);
+        assert!(wakefulness.is_in_doubt(start + ms(1150)));
+        wakefulness.looked(start + ms(1600), intervals, false);
+        assert!(!wakefulness.is_in_doubt(start + ms(1650)));
     }
 
     #[test]

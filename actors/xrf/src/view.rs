@@ -69,6 +69,8 @@ pub struct View {
     pub role: Role,
     /// Whether an alternate could take over now.
     pub protected: bool,
+    /// The process has just stood still, so it cannot vouch for `protected`.
+    pub may_be_stale: bool,
     /// The pair's epoch, if it has read the witness.
     pub epoch: u64,
     /// The system that it follows.
