@@ -26,3 +26,4 @@ pub use downey_regions::{
     Attempt, Attempted, BadUrl, Call, CallResult, Caller, CalloutCodes, CommandAnswer, Http,
 };
 pub use downey_regions::{Rows, SqlError, dbctl};
+pub use downey_tls::{Tls, TlsError};

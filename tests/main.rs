@@ -20,6 +20,7 @@ mod serving;
 #[cfg(feature = "sql")]
 mod sql;
 mod standby;
+mod tls;
 mod two_phase;
 #[cfg(feature = "outside-tests")]
 mod zowe;

@@ -43,6 +43,7 @@ pub mod sweeper;
 pub mod switches;
 pub mod terminal;
 pub mod timers;
+pub mod tls;
 pub mod work;
 
 pub use exits::Exits;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use downey_tls::{Tls, TlsArgs};
 use downey_wire::connect::Name;
 
 use crate::load::{DEFAULT_CLIENTS, DEFAULT_DURATION};
@@ -61,6 +62,8 @@ pub struct LoadArgs {
     /// Print the report as JSON
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    tls: TlsArgs,
 }
 
 /// Runs the load that `args` describes. The caller prints the report.
@@ -70,7 +73,9 @@ pub fn run(args: &LoadArgs) -> Result<Report, LoadError> {
         Some(count) => (Length::Count(count), Duration::ZERO),
         None => (Length::Time(args.duration.unwrap_or(DEFAULT_DURATION)), Duration::from_secs(1)),
     };
+    let (target, tls) = args.target()?;
     Load {
+        tls,
         clients: args.clients,
         threads: args.threads,
         rate: args.rate,
@@ -78,25 +83,31 @@ pub fn run(args: &LoadArgs) -> Result<Report, LoadError> {
         warm_up: args.warm_up.unwrap_or(default_warm_up),
         timeout: args.timeout,
         seed: args.seed,
-        ..Load::new(args.target()?, workload)
+        ..Load::new(target, workload)
     }
     .run()
 }
 
 impl LoadArgs {
-    fn target(&self) -> Result<Target, LoadError> {
-        let http_address = self.to.as_deref().unwrap_or(DEFAULT_HTTP_ADDRESS);
-        if self.http {
-            let idempotency_keys = self.idempotency_keys;
-            return Ok(Target::Http { address: http_address.into(), idempotency_keys });
-        }
-        match (self.connect.clone(), self.datastore) {
-            (Some(address), None) if self.to.is_none() => {
-                Ok(Target::Connect { address, datastore: Name::from_bytes(DEFAULT_DATASTORE) })
+    fn target(&self) -> Result<(Target, Option<(Tls, String)>), LoadError> {
+        let to = self.to.as_deref().unwrap_or(DEFAULT_HTTP_ADDRESS);
+        let (http_address, tls) = (TlsArgs::bare(to), self.tls.for_address(to)?);
+        let (target, has_tls) = match (self.connect.clone(), self.datastore) {
+            _ if self.http => {
+                let idempotency_keys = self.idempotency_keys;
+                (Target::Http { address: http_address.into(), idempotency_keys }, true)
             }
-            (Some(address), Some(datastore)) => Ok(Target::Connect { address, datastore }),
-            (address, datastore) => Target::complete(http_address, address, datastore),
-        }
+            (Some(address), None) if self.to.is_none() => {
+                (Target::Connect { address, datastore: Name::from_bytes(DEFAULT_DATASTORE) }, true)
+            }
+            (Some(address), Some(datastore)) => (Target::Connect { address, datastore }, true),
+            (address, datastore) => {
+                Target::complete(http_address, tls.clone(), address, datastore)?
+            }
+        };
+        // A system names its listeners by number, which its certificate may not have.
+        let name = self.connect.as_deref().unwrap_or(http_address);
+        Ok((target, tls.filter(|_| has_tls).map(|tls| (tls, name.into()))))
     }
 }
 

@@ -31,6 +31,9 @@ pub enum LoadError {
         /// What is wrong, and the remedy.
         problem: &'static str,
     },
+    /// A certificate or a key cannot be used.
+    #[error(transparent)]
+    Tls(#[from] downey_tls::TlsError),
     /// A client's first connection failed.
     #[error(
         "cannot connect to {address}: {cause}. Check that `downey serve` listens on this \

@@ -20,6 +20,7 @@
 
 mod args;
 mod error;
+mod line;
 mod load;
 mod protocol;
 mod report;

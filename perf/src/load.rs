@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{io, iter, panic, thread};
 
+use downey_tls::{ClientConnection, Tls};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use crate::tally::{Tally, Totals};
@@ -18,6 +19,9 @@ const MAX_CLIENTS: usize = 50_000;
 const MAX_THREADS: usize = 256;
 const MAX_TIME: Duration = Duration::from_secs(30 * 24 * 3600);
 const REDRAW_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A connection, with its handshake done if it has TLS.
+pub(crate) type Opened = (TcpStream, Option<ClientConnection>);
 
 /// How much of a run is measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +37,8 @@ pub enum Length {
 pub struct Load {
     /// Where the requests go.
     pub target: Target,
+    /// How to speak TLS there, and the `HOST:PORT` whose host the certificate must be for.
+    pub tls: Option<(Tls, String)>,
     /// What they are.
     pub workload: Workload,
     /// Connections, each with one request in flight.
@@ -58,6 +64,7 @@ impl Load {
     pub fn new(target: Target, workload: Workload) -> Self {
         Self {
             target,
+            tls: None,
             workload,
             clients: DEFAULT_CLIENTS,
             threads: 1,
@@ -136,8 +143,15 @@ impl Load {
     }
 
     /// Opens every client's connection, to the first of the target's addresses that answers.
-    fn connect(&self) -> io::Result<(SocketAddr, Vec<TcpStream>)> {
-        let dial = |address| TcpStream::connect_timeout(&address, self.timeout);
+    fn connect(&self) -> io::Result<(SocketAddr, Vec<Opened>)> {
+        let dial = |address| -> io::Result<Opened> {
+            let mut socket = TcpStream::connect_timeout(&address, self.timeout)?;
+            let Some((tls, name)) = &self.tls else { return Ok((socket, None)) };
+            socket.set_nodelay(true)?;
+            socket.set_read_timeout(Some(self.timeout))?;
+            let session = tls.shake_hands(name, &mut socket)?;
+            Ok((socket, Some(session)))
+        };
         let mut failure = io::Error::other("the host has no address");
         for address in self.target.address().to_socket_addrs()? {
             match dial(address) {

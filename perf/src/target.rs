@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::{panic, thread};
 
+use downey_tls::Tls;
 use downey_wire::connect::Name;
 use downey_wire::http::{Client, Role, Status};
 
@@ -30,17 +31,19 @@ pub enum Target {
 impl Target {
     /// Asks the system at an HTTP address for its IMS Connect listener and datastore.
     pub fn discover(http_address: &str) -> Result<Self, LoadError> {
-        Self::complete(http_address, None, None)
+        Ok(Self::complete(http_address, None, None, None)?.0)
     }
 
-    /// Asks the system for whichever of the two is not given.
+    /// Asks the system for whichever of the two is not given, and whether that listener has TLS.
     pub(crate) fn complete(
         http_address: &str,
+        tls: Option<Tls>,
         address: Option<String>,
         datastore: Option<Name>,
-    ) -> Result<Self, LoadError> {
+    ) -> Result<(Self, bool), LoadError> {
         let not_ready = |problem| LoadError::NotReady { address: http_address.into(), problem };
-        let status = fetch_status(http_address)?;
+        let status = fetch_status(http_address, tls)?;
+        let has_tls = status.endpoints.has_tls("connect");
         match status.role {
             Role::Active => {}
             Role::Starting => return Err(not_ready("is still starting. Try again in a moment.")),
@@ -52,7 +55,7 @@ impl Target {
         let datastore = datastore
             .or_else(|| status.id.parse().ok())
             .ok_or_else(|| not_ready("has an id that is no datastore name. Give --datastore."))?;
-        Ok(Self::Connect { address, datastore })
+        Ok((Self::Connect { address, datastore }, has_tls))
     }
 
     pub(crate) fn address(&self) -> &str {
@@ -62,10 +65,10 @@ impl Target {
 }
 
 /// Uses a thread of its own, because the caller's may already be running a Tokio runtime.
-fn fetch_status(address: &str) -> Result<Status, LoadError> {
+fn fetch_status(address: &str, tls: Option<Tls>) -> Result<Status, LoadError> {
     let fetch = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(async { Ok(Client::connect(address).await?.status().await?) })
+        runtime.block_on(async { Ok(Client::connect_with(address, tls).await?.status().await?) })
     };
     thread::scope(|scope| scope.spawn(fetch).join().unwrap_or_else(|p| panic::resume_unwind(p)))
 }

@@ -8,11 +8,12 @@
 //! and reopens lost connections.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+use downey_tls::ClientConnection;
 use fastrand::Rng;
 use mio::event::Event;
 use mio::net::TcpStream;
@@ -20,6 +21,8 @@ use mio::{Events, Interest, Poll, Token};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::Load;
+use crate::line::Line;
+use crate::load::Opened;
 use crate::protocol::{Protocol, Verdict};
 use crate::schedule::{Schedule, Start};
 use crate::tally::{Failure, Tally, Totals};
@@ -40,7 +43,7 @@ enum State<'a> {
 struct Client<'a> {
     state: State<'a>,
     /// Absent exactly when the state is `Closed`.
-    stream: Option<TcpStream>,
+    stream: Option<Line>,
     unsent: Vec<u8>,
     received: Vec<u8>,
 }
@@ -48,15 +51,7 @@ struct Client<'a> {
 impl Client<'_> {
     /// Writes as much as the socket takes. The rest waits for the next event.
     fn flush(&mut self) -> io::Result<()> {
-        while let (Some(stream), [_, ..]) = (&mut self.stream, &self.unsent[..]) {
-            match stream.write(&self.unsent) {
-                Ok(count) => drop(self.unsent.drain(..count)),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
+        self.stream.as_mut().map_or(Ok(()), |stream| stream.send(&mut self.unsent))
     }
 }
 
@@ -83,7 +78,7 @@ impl<'a> Worker<'a> {
         load: &'a Load,
         thread: usize,
         address: SocketAddr,
-        streams: Vec<std::net::TcpStream>,
+        streams: Vec<Opened>,
         totals: &'a Totals,
     ) -> io::Result<Self> {
         let seeded = |seed: u64| Rng::with_seed(seed.wrapping_add(thread as u64)).fork();
@@ -102,9 +97,9 @@ impl<'a> Worker<'a> {
             text: String::new(),
             read_buffer: vec![0; READ_BUFFER_BYTES],
         };
-        for (id, stream) in streams.into_iter().enumerate() {
+        for (id, (stream, tls)) in streams.into_iter().enumerate() {
             stream.set_nonblocking(true)?;
-            let stream = Some(worker.register(id, TcpStream::from_std(stream))?);
+            let stream = Some(worker.register(id, TcpStream::from_std(stream), tls)?);
             let (unsent, received) = Default::default();
             worker.clients.push(Client { state: State::Idle, stream, unsent, received });
         }
@@ -185,10 +180,10 @@ impl<'a> Worker<'a> {
             if event.is_error() || event.is_read_closed() {
                 return self.close(id);
             }
-            if stream.peer_addr().is_ok() {
-                self.make_idle(id);
+            if stream.socket.peer_addr().is_err() {
+                return;
             }
-            return;
+            self.make_idle(id);
         }
         let closing = event.is_read_closed() || event.is_error();
         let mut progress = Ok(());
@@ -208,19 +203,21 @@ impl<'a> Worker<'a> {
         loop {
             let client = &mut self.clients[id];
             let Some(stream) = &mut client.stream else { return Ok(()) };
-            let count = match stream.read(&mut self.read_buffer) {
+            let count = match stream.receive(&mut self.read_buffer, &mut client.received) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 read => read?,
             };
             let State::Waiting { expected, .. } = client.state else {
-                if count > 0 {
+                if count > 0 && client.received.is_empty() {
+                    // It was TLS's own business.
+                    continue;
+                } else if count > 0 {
                     let cause = "the server sent bytes when no request was in flight";
                     self.tally.fail(Failure::new("malformed reply", cause), 1);
                 }
                 return Err(ErrorKind::ConnectionAborted.into());
             };
-            client.received.extend_from_slice(&self.read_buffer[..count]);
             match self.protocol.judge(&client.received, count == 0, expected) {
                 Some(verdict) => self.finish(id, began.elapsed(), verdict),
                 None if count == 0 => return Err(io::Error::other("the server closed it")),
@@ -285,16 +282,25 @@ impl<'a> Worker<'a> {
 
     /// Starts to connect. After a failure, the next sweep tries again.
     fn reopen(&mut self, id: usize, now: Duration) {
-        if let Ok(stream) = TcpStream::connect(self.address).and_then(|s| self.register(id, s)) {
+        let open = || {
+            let tls = self.load.tls.as_ref().map(|(tls, name)| tls.session(name)).transpose()?;
+            self.register(id, TcpStream::connect(self.address)?, tls)
+        };
+        if let Ok(stream) = open() {
             self.clients[id].stream = Some(stream);
             self.clients[id].state = State::Connecting { since: now };
         }
     }
 
-    fn register(&self, id: usize, mut stream: TcpStream) -> io::Result<TcpStream> {
+    fn register(
+        &self,
+        id: usize,
+        mut stream: TcpStream,
+        tls: Option<ClientConnection>,
+    ) -> io::Result<Line> {
         stream.set_nodelay(true)?;
         let interest = Interest::READABLE | Interest::WRITABLE;
         self.poll.registry().register(&mut stream, Token(id), interest)?;
-        Ok(stream)
+        Ok(Line::new(stream, tls))
     }
 }

@@ -1,7 +1,9 @@
 //! A running system, as the client commands reach it.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use downey_tls::{Tls, TlsArgs};
 use downey_wire::http::{Client, Problem, Response};
 use serde::de::DeserializeOwned;
 
@@ -18,15 +20,18 @@ pub struct Remote {
     // By default the server gives up first, and says what became of the input.
     #[arg(long, value_name = "TIME", default_value = "150s", value_parser = time)]
     timeout: Duration,
+    #[command(flatten)]
+    tls: TlsArgs,
 }
 
 impl Remote {
     pub fn address(&self) -> &str {
-        &self.to
+        TlsArgs::bare(&self.to)
     }
 
     pub async fn connect(&self) -> Outcome<Client> {
-        let mut client = Client::connect(&self.to).await?;
+        let mut client =
+            Client::connect_with(self.address(), self.tls.for_address(&self.to)?).await?;
         client.timeout = self.timeout;
         Ok(client)
     }
@@ -42,8 +47,7 @@ pub fn answer<T: DeserializeOwned>(response: &Response) -> Outcome<T> {
 }
 
 fn address(text: &str) -> Result<String, &'static str> {
-    let text = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
-    match text.rsplit_once(':') {
+    match TlsArgs::bare(text).rsplit_once(':') {
         Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.into()),
         _ => Err("give HOST:PORT, such as 127.0.0.1:8080"),
     }
@@ -54,13 +58,27 @@ pub fn time(text: &str) -> Result<Duration, &'static str> {
     time.ok().filter(|time| !time.is_zero()).ok_or("give a time such as 500ms, 30s or 5m")
 }
 
-/// The HTTP listener of the system that runs on the data folder `data`, if one does.
-pub fn address_of_holder(data: &std::path::Path) -> Option<String> {
+/// The HTTP listener of a system that was found through its data folder.
+pub struct Holder {
+    address: String,
+    tls: Option<Tls>,
+}
+
+impl Holder {
+    pub async fn connect(&self) -> Outcome<Client> {
+        Ok(Client::connect_with(&self.address, self.tls.clone()).await?)
+    }
+}
+
+/// The system that runs on the data folder `data`, if one does.
+pub fn holder(data: &std::path::Path) -> Option<Holder> {
     #[derive(serde::Deserialize)]
     struct Published {
         pid: i32,
         #[serde(flatten)]
         endpoints: downey_wire::http::Endpoints,
+        certificate: Option<PathBuf>,
+        key: Option<PathBuf>,
     }
 
     let published = std::fs::read(data.join("endpoints.json")).unwrap_or_default();
@@ -71,6 +89,11 @@ pub fn address_of_holder(data: &std::path::Path) -> Option<String> {
             rustix::process::test_kill_process(it) != Err(rustix::io::Errno::SRCH)
         })
     };
-    let published = serde_json::from_slice(&published).ok().filter(is_alive);
-    published.and_then(|published| published.endpoints.http)
+    let Published { endpoints, certificate, key, .. } =
+        serde_json::from_slice(&published).ok().filter(is_alive)?;
+    let tls = certificate.map(|certificate| match key {
+        Some(key) => Tls::expecting(certificate.clone()).with_certificate(certificate, key),
+        None => Tls::expecting(certificate),
+    });
+    Some(Holder { address: endpoints.http?, tls })
 }

@@ -18,7 +18,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    fn start(args: &[&str]) -> Self {
+    pub fn start(args: &[&str]) -> Self {
         let mut process = Process::spawn(command(&["gateway", "--free-ports"]).args(args));
         let endpoints = wait_for("the gateway's addresses", || {
             assert!(process.is_running(), "the gateway has ended");

@@ -26,6 +26,17 @@ impl Server {
     /// waits until the system has a role.
     #[track_caller]
     pub fn start(command: &mut Command, data: &Path) -> Self {
+        let mut server = Self::spawn(command, data);
+        wait_until("the system to start", || {
+            assert!(server.is_running(), "the server has ended");
+            server.status().is_some_and(|status| status["role"] != "starting")
+        });
+        server
+    }
+
+    /// As [`Server::start`], but waits only until the listeners are bound.
+    #[track_caller]
+    pub fn spawn(command: &mut Command, data: &Path) -> Self {
         let mut process = Process::spawn(command);
         let endpoints = wait_for("endpoints.json", || {
             assert!(process.is_running(), "the server has ended");
@@ -33,12 +44,7 @@ impl Server {
             let endpoints: Value = serde_json::from_slice(&file).expect("it is never seen in part");
             (endpoints["pid"] == process.id()).then_some(endpoints)
         });
-        let mut server = Self { process, endpoints };
-        wait_until("the system to start", || {
-            assert!(server.is_running(), "the server has ended");
-            server.status().is_some_and(|status| status["role"] != "starting")
-        });
-        server
+        Self { process, endpoints }
     }
 
     /// The `HOST:PORT` of a listener, such as `http` or `connect`.

@@ -6,7 +6,7 @@ use std::process::{ChildStdin, Command, Stdio};
 use crate::gateway::Gateway;
 use crate::harness::{Folder, Process, Server, assert_has, wait_for, wait_until};
 
-struct Emulator {
+pub struct Emulator {
     process: Process,
     input: ChildStdin,
     read: usize,
@@ -14,8 +14,11 @@ struct Emulator {
 
 impl Emulator {
     fn start(model: &str) -> Self {
-        let mut process =
-            Process::with_input(Command::new("s3270").args(["-model", model]), Stdio::piped());
+        Self::with(&["-model", model])
+    }
+
+    pub fn with(args: &[&str]) -> Self {
+        let mut process = Process::with_input(Command::new("s3270").args(args), Stdio::piped());
         Self { input: process.take_input(), process, read: 0 }
     }
 
@@ -31,7 +34,7 @@ impl Emulator {
     }
 
     #[track_caller]
-    fn run(&mut self, actions: &str) -> String {
+    pub fn run(&mut self, actions: &str) -> String {
         let said = self.attempt(actions);
         assert!(said.ends_with("ok\n"), "{actions}: {said}");
         said
@@ -39,7 +42,7 @@ impl Emulator {
 
     /// Waits for words, whatever blanks lie between them.
     #[track_caller]
-    fn shows(&mut self, words: &str) {
+    pub fn shows(&mut self, words: &str) {
         wait_until(words, || {
             Vec::from_iter(self.run("Ascii()").split_whitespace()).join(" ").contains(words)
         });

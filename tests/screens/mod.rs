@@ -2,7 +2,7 @@
 //! GnuCOBOL.
 
 #[cfg(feature = "outside-tests")]
-mod emulator;
+pub mod emulator;
 #[cfg(feature = "outside-tests")]
 mod program;
 

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use downey_runtime::Env;
+use downey_tls::Tls;
 use downey_wire::http::{
     COMMANDS_PATH, CommandReply, IDEMPOTENCY_KEY, Problem, RawResponse, TRANSACTIONS_PATH,
 };
@@ -63,6 +64,7 @@ pub struct Client {
     finder: Arc<OnceLock<Finder>>,
     keys: Arc<Keys>,
     env: Env,
+    tls: Option<Tls>,
     patience: Duration,
     key: Option<String>,
 }
@@ -85,7 +87,13 @@ impl Client {
         addresses.iter().try_for_each(|address| BadAddress::check(address))?;
         let (env, patience) = (Env::real(), Duration::from_secs(30));
         let keys = Arc::new(Keys::new(&env, patience));
-        Ok(Self { addresses, finder: Arc::default(), keys, env, patience, key: None })
+        Ok(Self { addresses, finder: Arc::default(), keys, env, tls: None, patience, key: None })
+    }
+
+    /// Speaks TLS to the systems, and checks their certificates.
+    #[must_use]
+    pub fn with_tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), finder: Arc::default(), ..self }
     }
 
     /// Sets how long a call waits while no system is active: at first 30 seconds, at most an hour.
@@ -166,7 +174,7 @@ impl Client {
             }
         };
         let finder = self.finder.get_or_init(|| {
-            let finder = Finder::new(self.env.clone(), Asking::OnDemand);
+            let finder = Finder::new(self.env.clone(), self.tls.clone(), Asking::OnDemand);
             finder.watch(&self.addresses);
             finder
         });

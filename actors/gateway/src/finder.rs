@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use downey_runtime::Env;
 use downey_runtime::env::Stream;
+use downey_tls::Tls;
 use downey_wire::http::{Role, Status};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -103,6 +104,7 @@ pub(crate) enum Asking {
 
 struct Shared {
     env: Env,
+    tls: Option<Tls>,
     asking: Asking,
     active: watch::Sender<Option<Arc<Active>>>,
     demand: Notify,
@@ -124,14 +126,22 @@ impl Drop for Probe {
 }
 
 impl Finder {
-    pub fn new(env: Env, asking: Asking) -> Self {
+    pub fn new(env: Env, tls: Option<Tls>, asking: Asking) -> Self {
         let (active, demand) = (watch::Sender::new(None), Notify::new());
-        let shared = Arc::new(Shared { env, asking, active, demand, reasons: Mutex::default() });
+        let shared =
+            Arc::new(Shared { env, tls, asking, active, demand, reasons: Mutex::default() });
         Self { shared, probes: Mutex::default() }
     }
 
     pub fn env(&self) -> &Env {
         &self.shared.env
+    }
+
+    /// Connects to the active's listener of some `kind`, such as `connect`, at `address`.
+    pub async fn connect(&self, active: &Active, kind: &str, address: &str) -> Option<Stream> {
+        let has_tls = kind == "http" || active.heard.lock().0.endpoints.has_tls(kind);
+        let stream = self.shared.connect(address, has_tls.then_some(&active.http)).await;
+        stream.inspect_err(|error| tracing::debug!("cannot connect to {address}: {error}")).ok()
     }
 
     /// Asks these addresses from now on, and no others.
@@ -167,6 +177,15 @@ impl Finder {
 }
 
 impl Shared {
+    /// A system's certificate is for the host under which its HTTP listener was found.
+    async fn connect(&self, address: &str, secure_as: Option<&str>) -> io::Result<Stream> {
+        let stream = self.env.network().connect(address).await?;
+        Ok(match self.tls.as_ref().zip(secure_as) {
+            Some((tls, http)) => Box::new(tls.secure(http, stream).await?),
+            None => stream,
+        })
+    }
+
     fn claim(&self, address: &str, status: Status, has_taken_over: bool) {
         self.reasons.lock().remove(address);
         self.active.send_if_modified(|active| {
@@ -203,7 +222,7 @@ impl Shared {
             *kept = Some(stream);
             return Ok(status);
         }
-        let stream = kept.insert(self.env.network().connect(address).await?);
+        let stream = kept.insert(self.connect(address, Some(address)).await?);
         upstream::status(stream, address).await
     }
 }

@@ -105,7 +105,7 @@ impl Request<'_> {
     async fn connect(&self, finder: &Finder, active: &Active) -> Option<Stream> {
         let mut stream = match active.pool.take() {
             Some(stream) => stream,
-            None => finder.env().network().connect(&active.http).await.ok()?,
+            None => finder.connect(active, "http", &active.http).await?,
         };
         // What has one chance is not spent on a system that has already gone or changed its role.
         let fit = self.repeat == Repeat::Harmless

@@ -3,6 +3,7 @@
 //! Invariant: no wait outlasts an operator's order to end. A wait for data also ends at a cancel
 //! request, at a timeout, and soon after the client has gone.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use downey_actors::odbm::{Order, Signal};
 use downey_config::Settings;
-use downey_runtime::env::Stream;
+use downey_runtime::env::{Encrypt, Stream};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use pgwire::messages::{DecodeContext, PgWireFrontendMessage};
@@ -36,6 +37,8 @@ pub struct Link {
 
 struct Socket {
     stream: Stream,
+    /// The TLS that the client has yet to ask for.
+    encrypt: Option<Encrypt>,
     input: BytesMut,
     closed: bool,
     glanced: Instant,
@@ -55,10 +58,23 @@ pub fn ended() -> Error {
 }
 
 impl Link {
-    pub fn new(reactor: Reactor, stream: Stream, signal: Arc<Signal>, settings: &Settings) -> Self {
+    pub fn new(
+        reactor: Reactor,
+        stream: Stream,
+        encrypt: Option<Encrypt>,
+        signal: Arc<Signal>,
+        settings: &Settings,
+    ) -> Self {
         let (input, glanced) = (BytesMut::new(), Instant::now());
         Self {
-            socket: Mutex::new(Socket { stream, input, closed: false, glanced, deadline: None }),
+            socket: Mutex::new(Socket {
+                stream,
+                encrypt,
+                input,
+                closed: false,
+                glanced,
+                deadline: None,
+            }),
             reactor,
             signal,
             message_bytes: settings.limits.message_size.as_u64() as usize,
@@ -108,6 +124,25 @@ impl Link {
                 None => fail!(PROTOCOL, "a message was not finished within limits.client_timeout"),
             }
         }
+    }
+
+    /// Whether the listener has TLS, and this connection is still in the clear.
+    pub fn lacks_tls(&self) -> bool {
+        self.socket.lock().encrypt.is_some()
+    }
+
+    /// Puts TLS under all that follows.
+    pub fn begin_tls(&self, peer: SocketAddr) -> Result<()> {
+        let socket = &mut *self.socket.lock();
+        // It came in the clear, from anyone on the way, and would pass for the client's.
+        if !socket.input.is_empty() {
+            fail!(PROTOCOL, "plain text followed the request for TLS");
+        }
+        if let Some(encrypt) = socket.encrypt.take() {
+            let bare = std::mem::replace(&mut socket.stream, Box::new(tokio::io::empty()));
+            socket.stream = encrypt(bare, peer);
+        }
+        Ok(())
     }
 
     /// Whether the client has already ended its batch of messages.

@@ -88,7 +88,8 @@ async fn accept_one(
         return Ok(());
     };
     let (signal, (running, ended)) = (Arc::<Signal>::default(), oneshot::channel::<()>());
-    let link = Link::new(reactor, stream, signal.clone(), &hub.settings);
+    let link =
+        Link::new(reactor, stream, listener.encryption_on_request(), signal.clone(), &hub.settings);
     let (shared, copybooks) = (hub.clone(), copybooks.clone());
     std::thread::Builder::new().name("sql".into()).stack_size(STACK_BYTES).spawn(move || {
         session::serve(&shared, &copybooks, link, peer);

@@ -72,7 +72,7 @@ impl Effects {
         spool: PathBuf,
     ) -> Self {
         for (name, url) in settings.effects.http_destinations() {
-            match Http::new(url) {
+            match Http::new(url).map(|http| http.with_tls(crate::tls::for_outside(&settings.tls))) {
                 Ok(http) => drop(named.callers.insert(name, Arc::new(http))),
                 Err(error) => tracing::error!("effects.http has no use for {name}: {error}"),
             }

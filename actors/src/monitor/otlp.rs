@@ -8,16 +8,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use downey_config::Name;
-use downey_config::settings::{MonitorSettings, split_http_url};
+use downey_config::settings::MonitorSettings;
 use downey_runtime::Env;
 use downey_runtime::supervision::{Child, Fault, Place};
-use downey_wire::http::Client;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::Outcome;
 use super::probe::Span;
 use crate::Hub;
+use crate::effects::Http;
 
 const MAX_BUFFERED_SPANS: usize = 16_384;
 const BATCH_SPANS: usize = 512;
@@ -73,6 +73,8 @@ pub fn exporter(hub: &Arc<Hub>) -> Option<Child> {
 
 async fn export(hub: Arc<Hub>) -> Result<(), Fault> {
     let (exports, url) = (&hub.monitor.exports, &hub.settings.monitor.otlp);
+    let collector = Http::new(url).map_err(|error| Fault::new(error.to_string()))?;
+    let collector = collector.with_tls(crate::tls::for_outside(&hub.settings.tls));
     let mut was_failing = false;
     loop {
         tokio::time::sleep(PAUSE).await;
@@ -87,7 +89,7 @@ async fn export(hub: Arc<Hub>) -> Result<(), Fault> {
                 let (env, system, batch) =
                     (hub.env().clone(), hub.settings.system.id, batch.to_vec());
                 let body = hub.env().off_thread(move || encode(&env, system, &batch)).await;
-                let sent = tokio::time::timeout(PATIENCE, post(hub.env(), url, &body)).await;
+                let sent = tokio::time::timeout(PATIENCE, post(hub.env(), &collector, &body)).await;
                 outcome = sent.unwrap_or_else(|_| Err(format!("no answer came in {PATIENCE:?}")));
             }
             let count = if outcome.is_ok() { &exports.sent } else { &exports.dropped };
@@ -100,14 +102,10 @@ async fn export(hub: Arc<Hub>) -> Result<(), Fault> {
     }
 }
 
-async fn post(env: &Env, url: &str, body: &str) -> Result<(), String> {
-    let (host, path) = split_http_url(url).ok_or("it is not an http URL")?;
-    let has_port = host.contains(':') && !host.ends_with(']');
-    let address = if has_port { host.into() } else { format!("{host}:80") };
-    let stream = env.network().connect(&address).await.map_err(|error| error.to_string())?;
-    let mut client = Client::new(stream, host);
+async fn post(env: &Env, collector: &Http, body: &str) -> Result<(), String> {
+    let mut client = collector.connect(env).await.map_err(|error| error.to_string())?;
     client.max_response_bytes = 64 << 10;
-    let path = if matches!(path, "" | "/") { DEFAULT_PATH } else { path };
+    let path = if collector.path().is_empty() { DEFAULT_PATH } else { collector.path() };
     let headers = [("Content-Type", "application/json"), ("Connection", "close")];
     match client.request("POST", path, &headers, body.as_bytes()).await {
         Ok(response) if (200..300).contains(&response.status) => Ok(()),

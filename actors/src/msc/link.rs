@@ -331,7 +331,7 @@ impl Opening<'_> {
         };
         let troubles = Mutex::new(BTreeSet::new());
         let attempt = async |address: &str| {
-            let mut wire = Wire::new(env.network().connect(address).await?);
+            let mut wire = Wire::new(env.call_peer(address).await?);
             wire.writer.buffer.extend(Greeting::Msc.bytes());
             wire.say(Frame::Call(call.clone())).await?;
             let theirs = hear_hello(&mut wire).await?;

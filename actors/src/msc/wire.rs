@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 
 use downey_msc::frame::{Frame, MAX_OPENING_BYTES};
 use downey_runtime::env::Stream;
+use downey_xrf::Greeting;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
 const READ_BYTES: usize = 64 << 10;
@@ -40,6 +41,9 @@ impl Wire {
     /// Waits for one of the short frames that come before a session.
     pub async fn hear(&mut self) -> io::Result<Frame> {
         loop {
+            if self.reader.buffer.starts_with(Greeting::TLS_ONLY) {
+                return Err(io::Error::other("it speaks only TLS; set tls.certificate here too"));
+            }
             match self.reader.next(MAX_OPENING_BYTES)? {
                 Some(frame) => return Ok(frame),
                 None => self.reader.fill().await?,

@@ -119,7 +119,7 @@ impl Session<'_> {
     ) -> Result<Infallible, Parting> {
         let is_alternate = hello.epoch.is_some();
         let call = async {
-            let stream = self.node.env().network().connect(address).await?;
+            let stream = self.node.env().call_peer(address).await?;
             let mut link = Link::open(stream, true).await?;
             link.writer.send(Message::Hello(hello)).await?;
             match link.reader.next(|| self.pulse.heard()).await? {

@@ -13,6 +13,9 @@ pub enum Greeting {
 }
 
 impl Greeting {
+    /// What a listener with TLS answers to plain text: an alert, as TLS writes it.
+    pub const TLS_ONLY: &[u8] = &[21, 3, 3, 0, 2, 2, 10];
+
     /// What the caller sends.
     pub const fn bytes(self) -> &'static [u8; 8] {
         match self {

@@ -134,6 +134,9 @@ impl Link {
                 0 => return Err(closed()),
                 count => filled += count,
             }
+            if theirs.starts_with(crate::Greeting::TLS_ONLY) {
+                return Err(malformed("it speaks only TLS; set tls.certificate here too"));
+            }
             if !MAGIC.starts_with(&theirs[..filled.min(MAGIC.len())]) {
                 return Err(malformed("it does not speak the peer protocol"));
             }

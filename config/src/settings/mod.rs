@@ -44,6 +44,8 @@ mod two_phase;
 pub use two_phase::{DbctlSettings, RegionErrorOption, SubsystemSettings};
 mod sql;
 pub use sql::SqlSettings;
+mod tls;
+pub use tls::TlsSettings;
 
 table! {
     /// The settings of one system.
@@ -54,6 +56,8 @@ table! {
         definitions: DefinitionSettings = DefinitionSettings::default(),
         /// Where it listens.
         listen: ListenSettings = ListenSettings::default(),
+        /// Certificates, and the listeners that use them.
+        tls: TlsSettings = TlsSettings::default(),
         /// The log.
         log: LogSettings = LogSettings::default(),
         /// The store.
@@ -272,7 +276,7 @@ table! {
 table! {
     /// `[effects]`
     EffectSettings {
-        /// Destinations of outside calls, each as `NAME=http://HOST[:PORT][/PATH]`.
+        /// Destinations of outside calls, each as `NAME=http[s]://HOST[:PORT][/PATH]`.
         http: Vec<String> = Vec::new(),
         /// How many calls to one destination are made at once.
         concurrency: u16 = 16,
@@ -311,7 +315,7 @@ table! {
         labels: u32 = 500,
         /// Logs the times and counts of every message, as `TRANSTAT=Y` does for one code.
         transtat: bool = false,
-        /// An OpenTelemetry collector, as `http://HOST:PORT[/PATH]`. Empty: spans are not exported.
+        /// An OpenTelemetry collector, as `http[s]://HOST:PORT[/PATH]`. Empty: spans are not exported.
         otlp: String = String::new(),
         /// Each region exports the span of one message in so many.
         otlp_one_in: u32 = 1,
@@ -419,6 +423,7 @@ impl Settings {
         .chain(self.console.checks())
         .chain(self.two_phase_checks())
         .chain(self.sql.checks())
+        .chain(self.tls.checks())
         .chain(self.effects.checks())
         .chain(self.msc.checks())
         .chain(self.cobol.checks())

@@ -61,6 +61,8 @@ pub enum SystemError {
          may do anything. Use a loopback address, or accept that with listen.insecure=true."
     )]
     Exposed { setting: &'static str, address: std::net::SocketAddr },
+    #[error("TLS001 {0}")]
+    Tls(std::io::Error),
     #[error("{0}")]
     Failed(Fault),
 }
@@ -109,7 +111,8 @@ impl ControlRegion {
     /// Claims the data folder, binds the listeners, and writes their addresses to
     /// `endpoints.json`. It must be called on the [thread](downey_runtime::env::Thread) that will
     /// run the system.
-    pub fn open(setup: Setup) -> Result<Self, SystemError> {
+    pub fn open(mut setup: Setup) -> Result<Self, SystemError> {
+        setup.env = downey_actors::tls::with_secure_calls(setup.env, &setup.settings.tls);
         let folder = DataFolder::open(&setup.env, &setup.data, &setup.settings)?;
         let (mut listeners, endpoints) = match setup.listen {
             true => Listeners::bind(&setup)?,
@@ -225,7 +228,9 @@ impl ControlRegion {
             listening.map(|(http, connect)| format!(": HTTP on {http}, IMS Connect on {connect}"));
         let screens = endpoints.tn3270.map(|address| format!(", TN3270 on {address}"));
         let listening: String = listening.into_iter().chain(screens).collect();
-        tracing::info!("DFS994I {id} {kind} completed{listening}");
+        let secure =
+            (!endpoints.tls.is_empty()).then(|| format!("; TLS on {}", endpoints.tls.join(", ")));
+        tracing::info!("DFS994I {id} {kind} completed{listening}{}", secure.unwrap_or_default());
         let absent = hub.queues.values().filter(|queue| {
             !queue.is_remote() && !*queue.program.installed && !queue.program.definition.batch
         });

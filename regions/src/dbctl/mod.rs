@@ -34,3 +34,4 @@ pub use client::{Adapter, Error, ErrorKind, Options, Prepared, State, Task};
 pub use downey_actors::coordinators::Statistics;
 pub use downey_runtime::Decision;
 pub use protocol::Usage;
+pub(crate) use protocol::tls_notice;

@@ -162,3 +162,13 @@ pub fn frame(value: impl Encode, frame: &mut Vec<u8>) {
 pub fn answer<T: Encode>(outcome: Result<T, Refused>, out: &mut Vec<u8>) {
     frame(outcome.map_err(|Refused(code, why)| Ending::new(code, why)), out);
 }
+
+/// The answer to plain text on a listener with TLS.
+pub fn tls_notice() -> Vec<u8> {
+    let mut out = Vec::new();
+    answer::<()>(
+        Err(Refused::new(refusal::BAD_REQUEST, downey_actors::tls::TLS_REQUIRED)),
+        &mut out,
+    );
+    out
+}

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 pub use disk::{Disk, DiskFile};
 use futures_util::future::LocalBoxFuture;
-pub use network::{Duplex, Listener, Network, Stream};
+pub use network::{Dial, Duplex, Encrypt, Listener, Network, Stream};
 use parking_lot::Mutex;
 pub use processor::ProcessorClock;
 use tokio::time::Instant;
@@ -45,6 +45,8 @@ pub struct Env(Arc<Surroundings>);
 struct Surroundings {
     disk: Arc<dyn Disk>,
     network: Arc<dyn Network>,
+    /// How other systems are called, if not on the bare network.
+    peers: Option<Arc<dyn Dial>>,
     random: Mutex<fastrand::Rng>,
     /// When the simulation began, and how its disk takes time; none in the real world.
     simulation: Option<(Instant, Delays, SimulatedDisk)>,
@@ -64,7 +66,7 @@ impl Env {
     /// The real machine, but for its disk.
     pub fn with_disk(disk: Arc<dyn Disk>) -> Self {
         let (network, random) = (Arc::new(network::Tcp), Mutex::new(fastrand::Rng::new()));
-        Self(Arc::new(Surroundings { disk, network, random, simulation: None }))
+        Self(Arc::new(Surroundings { disk, network, peers: None, random, simulation: None }))
     }
 
     pub(crate) fn simulated(
@@ -76,7 +78,13 @@ impl Env {
     ) -> Self {
         let random = Mutex::new(fastrand::Rng::with_seed(seed));
         let simulation = Some((since, delays, disk.clone()));
-        Self(Arc::new(Surroundings { disk: disk.mount(), network, random, simulation }))
+        Self(Arc::new(Surroundings {
+            disk: disk.mount(),
+            network,
+            peers: None,
+            random,
+            simulation,
+        }))
     }
 
     /// The files.
@@ -87,6 +95,26 @@ impl Env {
     /// The network.
     pub fn network(&self) -> &dyn Network {
         &*self.0.network
+    }
+
+    /// The same surroundings, in which other systems are called through `peers`.
+    #[must_use]
+    pub fn with_peers(&self, peers: Arc<dyn Dial>) -> Self {
+        Self(Arc::new(Surroundings {
+            disk: self.0.disk.clone(),
+            network: self.0.network.clone(),
+            peers: Some(peers),
+            random: Mutex::new(self.0.random.lock().fork()),
+            simulation: self.0.simulation.clone(),
+        }))
+    }
+
+    /// Connects to another system's `listen.peer`.
+    pub async fn call_peer(&self, address: &str) -> io::Result<Stream> {
+        match &self.0.peers {
+            Some(peers) => peers.dial(address).await,
+            None => self.0.network.connect(address).await,
+        }
     }
 
     /// The time of day. It can step backwards.

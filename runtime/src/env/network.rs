@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -24,6 +25,16 @@ pub trait Network: Send + Sync {
     async fn connect(&self, address: &str) -> io::Result<Stream>;
 }
 
+/// Makes connections of one kind.
+#[async_trait]
+pub trait Dial: Send + Sync {
+    /// Connects to `HOST:PORT`.
+    async fn dial(&self, address: &str) -> io::Result<Stream>;
+}
+
+/// Puts TLS on a connection that was accepted from an address.
+pub type Encrypt = Arc<dyn Fn(Stream, SocketAddr) -> Stream + Send + Sync>;
+
 /// A bound address.
 #[async_trait]
 pub trait Listener: Send + Sync {
@@ -31,6 +42,10 @@ pub trait Listener: Send + Sync {
     fn address(&self) -> SocketAddr;
     /// Waits for a connection. Dropping the future loses none.
     async fn accept(&self) -> io::Result<(Stream, SocketAddr)>;
+    /// The TLS that its connections must ask for, if their protocol begins in the clear.
+    fn encryption_on_request(&self) -> Option<Encrypt> {
+        None
+    }
 }
 
 pub(super) struct Tcp;

@@ -2,9 +2,10 @@
 
 use downey_cobol::{Built, PROGRAMS_FOLDER};
 use downey_config::Report;
-use downey_wire::http::{Client, CommandReply};
+use downey_wire::http::CommandReply;
 
 use crate::cli::folder::Folder;
+use crate::cli::remote::Holder;
 use crate::cli::{Failure, Outcome, output, process, remote};
 
 const REFRESH: &str = "UPD HOST START(REFRESH)";
@@ -17,9 +18,9 @@ pub struct Build {
 
 impl Build {
     pub fn run(self) -> Outcome {
-        let system = remote::address_of_holder(&self.folder.data());
+        let system = remote::holder(&self.folder.data());
         // If the system does not answer, the refresh reports that.
-        let defined = system.iter().filter_map(|address| enter(address, "QRY PGM").ok());
+        let defined = system.iter().filter_map(|system| enter(system, "QRY PGM").ok());
         let defined: Vec<_> = defined.flat_map(|reply| reply.rows).collect();
         let is_defined =
             |name: &str| defined.iter().any(|row| row.get("PgmName").is_some_and(|it| *it == name));
@@ -39,8 +40,8 @@ impl Build {
             ));
         }
         // Also when nothing has changed, since the system may have missed an earlier build.
-        if let Some(address) = system {
-            refresh(&address)?;
+        if let Some(system) = system {
+            refresh(&system)?;
             if !compiled.is_empty() || !removed.is_empty() {
                 output::line("The running system now uses this build.")?;
             }
@@ -64,18 +65,17 @@ fn build(folder: &Folder, is_in_use: &dyn Fn(&str) -> bool) -> Outcome<Built> {
     Ok(built?)
 }
 
-fn enter(address: &str, command: &str) -> Outcome<CommandReply> {
-    let reply =
-        process::block_on(async { Ok(Client::connect(address).await?.command(command).await?) })?;
+fn enter(system: &Holder, command: &str) -> Outcome<CommandReply> {
+    let reply = process::block_on(async { Ok(system.connect().await?.command(command).await?) })?;
     if reply.rc == 0 { Ok(reply) } else { Err(Failure::new(reply.text.join("\n"))) }
 }
 
-/// Has the system at `address` use the modules as they are now.
-fn refresh(address: &str) -> Outcome {
-    let outcome = enter(address, "QRY HOST").and_then(|hosts| {
+/// Has the system use the modules as they are now.
+fn refresh(system: &Holder) -> Outcome {
+    let outcome = enter(system, "QRY HOST").and_then(|hosts| {
         let mut paths = hosts.rows.iter().filter_map(|row| row.get("Host")?.as_str());
         if paths.any(|path| path.ends_with(PROGRAMS_FOLDER)) {
-            return enter(address, REFRESH).map(drop);
+            return enter(system, REFRESH).map(drop);
         }
         Err(Failure::new(format_args!("it started without {PROGRAMS_FOLDER}/. Restart it.")))
     });

@@ -12,7 +12,7 @@ use crate::cli::process::{self, StopRequest};
 use crate::cli::{Failure, Outcome, output};
 
 /// The settings that have an effect on a gateway.
-const SETTINGS: [&str; 9] = [
+const SETTINGS: &[&str] = &[
     "listen.http",
     "listen.connect",
     "listen.tn3270",
@@ -22,6 +22,13 @@ const SETTINGS: [&str; 9] = [
     "limits.client_timeout",
     "limits.input_memory",
     "limits.message_size",
+    "tls.certificate",
+    "tls.key",
+    "tls.authority",
+    "tls.plain",
+    "tls.client_certificates",
+    "tls.handshake_timeout",
+    "tls.handshakes",
 ];
 
 #[derive(clap::Args)]

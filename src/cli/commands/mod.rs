@@ -3,6 +3,7 @@
 mod bts;
 mod build;
 mod capture;
+mod certificates;
 mod check;
 mod cmd;
 mod console;
@@ -36,6 +37,8 @@ pub enum Command {
     Serve(serve::Serve),
     /// Give a pair one address, and keep its clients connected through a takeover
     Gateway(gateway::Gateway),
+    /// Make certificates for trying TLS, and print the settings that use them
+    Certificates(certificates::Certificates),
     /// Enter a transaction, and print its reply
     Send(send::Send),
     /// Enter an operator command
@@ -81,6 +84,7 @@ impl Command {
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
             Self::Gateway(gateway) => gateway.run(),
+            Self::Certificates(certificates) => certificates.run(),
             Self::Run(run) => run.run(product),
             Self::Top(top) => top.run(),
             Self::Capture(capture) => capture.run(),

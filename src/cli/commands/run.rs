@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use downey_regions::batch::{BatchError, JOBS_PATH, JobReport, JobRequest, run_program_offline};
 use downey_runtime::{DataFolder, Env, OpenError};
-use downey_wire::http::{Client, Problem};
+use downey_wire::http::Problem;
 
 use crate::Name;
 use crate::cli::folder::Folder;
@@ -105,10 +105,10 @@ impl Run {
 
 /// Has the process that holds the data folder run the job, if that is a system.
 async fn submit(data: &Path, request: &JobRequest) -> Outcome<JobReport> {
-    let Some(address) = remote::address_of_holder(data) else {
+    let Some(system) = remote::holder(data) else {
         return Err(BatchError::Open(OpenError::InUse(data.into())).into());
     };
-    let mut client = Client::connect(&address).await?;
+    let mut client = system.connect().await?;
     client.timeout = LONGEST_JOB;
     let (headers, body) = ([("Content-Type", "application/json")], serde_json::to_vec(request)?);
     let response = client.request("POST", JOBS_PATH, &headers, &body).await?;

@@ -46,7 +46,7 @@ struct Received {
 
 impl Link {
     async fn open(front: &Front, active: &Arc<Active>) -> Option<Self> {
-        let stream = front.finder.env().network().connect(active.connect.as_ref()?).await.ok()?;
+        let stream = front.finder.connect(active, "connect", active.connect.as_ref()?).await?;
         Some(Self { active: active.clone(), stream, received: Vec::new() })
     }
 

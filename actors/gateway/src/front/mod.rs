@@ -10,10 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use downey_actors::terminal::{self, Host};
+use downey_actors::tls::{self, Doors};
 use downey_config::Name;
 use downey_config::settings::Settings;
 use downey_runtime::Env;
 use downey_runtime::env::Listener;
+use downey_tls::Tls;
 use downey_wire::http::Endpoints;
 use downey_xrf::witness::{self, Witness};
 use futures_util::future::LocalBoxFuture;
@@ -39,7 +41,7 @@ pub struct Options {
     pub hold: Duration,
     /// The one datastore name that IMS Connect clients may give. With none, any will do.
     pub datastore: Option<Name>,
-    /// A gateway reads `listen`, and the `limits` on connections and requests.
+    /// A gateway reads `listen`, `tls`, and the `limits` on connections and requests.
     pub settings: Settings,
 }
 
@@ -63,6 +65,8 @@ pub enum GatewayError {
     Exposed { setting: &'static str, address: SocketAddr },
     #[error("cannot listen on {address}: {cause}. Change {setting}, or use --free-ports.")]
     Listen { setting: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("TLS001 {0}")]
+    Tls(io::Error),
     #[error("the HTTP listener failed: {0}")]
     Http(String),
 }
@@ -113,12 +117,22 @@ impl Gateway {
         let witness = options.witness.as_ref().map(|url| witness::open(&env, url));
         let witness = witness.transpose().map_err(GatewayError::Witness)?;
         let listen = &options.settings.listen;
-        let bind = |setting, address: SocketAddr| {
+        let secure = &options.settings.tls;
+        let to_systems =
+            (!secure.authority.is_empty()).then(|| Tls::from_files(tls::files(secure)));
+        to_systems
+            .iter()
+            .try_for_each(Tls::check)
+            .map_err(|error| GatewayError::Tls(error.into()))?;
+        let mut doors = Doors::new(secure, Vec::new());
+        let mut bind = |setting: &'static str, address: SocketAddr| {
             if !address.ip().is_loopback() && !listen.insecure {
                 return Err(GatewayError::Exposed { setting, address });
             }
             let listener = env.network().listen(address);
-            listener.map_err(|cause| GatewayError::Listen { setting, address, cause })
+            let listener =
+                listener.map_err(|cause| GatewayError::Listen { setting, address, cause })?;
+            doors.secure(setting.trim_start_matches("listen."), listener).map_err(GatewayError::Tls)
         };
         let http = bind("listen.http", listen.http)?;
         let connect = bind("listen.connect", listen.connect)?;
@@ -128,10 +142,11 @@ impl Gateway {
                 http: Some(http.address().to_string()),
                 connect: Some(connect.address().to_string()),
                 tn3270: Some(tn3270.address().to_string()),
+                tls: secure.covered(),
                 ..Endpoints::default()
             },
             keys: Keys::new(&env, options.hold),
-            finder: Finder::new(env, Asking::Always),
+            finder: Finder::new(env, to_systems, Asking::Always),
             memory: Arc::new(
                 Semaphore::new(options.settings.limits.input_memory.as_u64() as usize),
             ),

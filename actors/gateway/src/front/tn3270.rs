@@ -66,7 +66,7 @@ async fn call(front: &Front, request: &Request, resumes: bool) -> Result<Session
     loop {
         let active = delivery.target().await.map_err(|_| Rejection::Unavailable)?;
         let attempt = async {
-            let stream = front.finder.env().network().connect(&active.tn3270()?).await.ok()?;
+            let stream = front.finder.connect(&active, "tn3270", &active.tn3270()?).await?;
             match timeout(patience, Telnet::call(stream, request)).await.ok()?.ok()? {
                 Err(Rejection::Unavailable) => None,
                 // The system may not have seen the end of the last connection yet.

@@ -19,6 +19,7 @@ use crate::schema::find_psb;
 
 /// Refuses TLS or GSSAPI; the client may go on in the clear.
 const NO_ENCRYPTION: &[u8] = b"N";
+const BEGIN_TLS: &[u8] = b"S";
 const MAX_USER_BYTES: usize = 63;
 
 pub struct Client {
@@ -42,12 +43,21 @@ pub fn sign_on(
             Some(PgWireFrontendMessage::SslNegotiation(SslNegotiationMetaMessage::None)) => {
                 context.awaiting_frontend_ssl = false;
             }
+            Some(PgWireFrontendMessage::SslNegotiation(
+                SslNegotiationMetaMessage::PostgresSsl(_),
+            )) if link.lacks_tls() => {
+                link.send(BEGIN_TLS)?;
+                link.begin_tls(peer)?;
+            }
             Some(PgWireFrontendMessage::SslNegotiation(_)) => link.send(NO_ENCRYPTION)?,
             Some(PgWireFrontendMessage::CancelRequest(request)) => {
                 if let SecretKey::I32(secret) = request.secret_key {
                     hub.odbm.cancel(request.pid, secret);
                 }
                 return Ok(None);
+            }
+            Some(PgWireFrontendMessage::Startup(_)) if link.lacks_tls() => {
+                fail!(NO_USER, "{}, with sslmode=verify-full", downey_actors::tls::TLS_REQUIRED)
             }
             Some(PgWireFrontendMessage::Startup(startup)) => {
                 context.awaiting_frontend_startup = false;

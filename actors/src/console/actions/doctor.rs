@@ -4,7 +4,7 @@
 //! it gives names and counts, and never a user's data.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use downey_config::Name;
 use downey_runtime::UnitError;
@@ -27,6 +27,9 @@ const STARVED_AFTER: Duration = Duration::from_secs(10);
 /// A lock that has kept another waiting for this long is a problem.
 const BLOCKED_AFTER: Duration = Duration::from_secs(1);
 const LAGGING_AFTER_MS: u64 = 1000;
+const DAY_SECONDS: u64 = 24 * 3600;
+/// A certificate is a problem from this many days before it expires.
+const RENEWAL_DAYS: u64 = 21;
 const MOST_SHOWN: usize = 100;
 
 /// What mends a problem.
@@ -56,6 +59,7 @@ fn counted(count: u64, noun: &str) -> String {
 pub async fn examine(call: &Call) -> Outcome {
     let (hub, mut found) = (&*call.hub, Findings::default());
     system(hub, &mut found);
+    certificates(hub, &mut found).await;
     standby(hub, &mut found);
     if hub.presence.role() == Role::Active {
         locks(hub, &mut found);
@@ -136,6 +140,36 @@ fn system(hub: &Hub, found: &mut Findings) {
     }
     for way in WayIn::ALL.into_iter().filter(|&way| hub.csl.ways_in.is_stopped(way)) {
         add(format!("has {} stopped", way.word()), Enter(format!("/START {}", way.word())));
+    }
+}
+
+async fn certificates(hub: &Hub, found: &mut Findings) {
+    let files = crate::tls::files(&hub.settings.tls);
+    if files.identity.is_none() && files.authority.is_none() {
+        return;
+    }
+    let mut add = |problem, advice: &str| {
+        found.add("TLS", hub.settings.system.id, problem, Advice(advice.into()));
+    };
+    match hub.env().off_thread(move || files.expiries()).await {
+        Err(error) => add(
+            "keeps what it had read before its files became unfit".into(),
+            &format!("Mend this: {error}"),
+        ),
+        Ok(expiries) => {
+            for (file, end) in expiries {
+                let left = end.duration_since(SystemTime::now()).unwrap_or_default();
+                let days = left.as_secs().div_ceil(DAY_SECONDS);
+                if days <= RENEWAL_DAYS {
+                    let problem = format!(
+                        "has {}, which lasts {} more",
+                        file.display(),
+                        counted(days, "day")
+                    );
+                    add(problem, "Replace the file with a renewed one. No restart is needed.");
+                }
+            }
+        }
     }
 }
 

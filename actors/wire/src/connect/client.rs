@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::io;
 use std::time::Duration;
 
+use downey_tls::{Connection, Tls};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{
@@ -62,7 +62,7 @@ pub enum ClientError {
 /// # }
 /// ```
 #[derive(Debug)]
-pub struct Client<S = TcpStream> {
+pub struct Client<S = Box<dyn Connection>> {
     /// The pattern for every request: dialect, names, commit mode, sync level and timer.
     pub header: Header,
     /// The longest wait for the network, whatever the header's timer says. At first a minute.
@@ -77,10 +77,18 @@ pub struct Client<S = TcpStream> {
 impl Client {
     /// Opens a TCP connection to `HOST:PORT`.
     pub async fn connect(address: &str, header: Header) -> Result<Self, ClientError> {
-        let stream = within(DEFAULT_TIMEOUT, TcpStream::connect(address))
+        Self::connect_with(address, None, header).await
+    }
+
+    /// As [`Client::connect`], with TLS if that is given.
+    pub async fn connect_with(
+        address: &str,
+        tls: Option<&Tls>,
+        header: Header,
+    ) -> Result<Self, ClientError> {
+        let stream = within(DEFAULT_TIMEOUT, downey_tls::dial(address, tls))
             .await
             .map_err(|error| io::Error::new(error.kind(), format!("{address}: {error}")))?;
-        stream.set_nodelay(true)?;
         Ok(Self::new(stream, header))
     }
 }

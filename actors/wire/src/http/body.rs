@@ -76,6 +76,16 @@ pub struct Endpoints {
     /// The PostgreSQL protocol.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sql: Option<String>,
+    /// The kinds of listener that speak TLS, such as `http`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tls: Vec<String>,
+}
+
+impl Endpoints {
+    /// Whether a listener, such as `connect`, speaks TLS.
+    pub fn has_tls(&self, listener: &str) -> bool {
+        self.tls.iter().any(|kind| kind == listener)
+    }
 }
 
 /// Input for a transaction.

@@ -7,10 +7,10 @@ use std::io;
 use std::pin::Pin;
 use std::time::Duration;
 
+use downey_tls::{Connection, Tls};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use super::{
@@ -23,7 +23,7 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server may close an idle connection just as we write to it, so one this old is replaced.
 const MAX_IDLE: Duration = Duration::from_secs(1);
 
-type Dial<S> = fn(String) -> Pin<Box<dyn Future<Output = io::Result<S>> + Send>>;
+type Dial<S> = fn(String, Option<Tls>) -> Pin<Box<dyn Future<Output = io::Result<S>> + Send>>;
 
 /// Why a request failed.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +37,14 @@ pub enum ClientError {
         /// The server's address.
         address: String,
         /// The system's reason.
+        cause: io::Error,
+    },
+    /// One end would not have the other's TLS, so the request was not read.
+    #[error("no TLS with {address}: {cause}")]
+    Tls {
+        /// The server's address.
+        address: String,
+        /// What is wrong, and the remedy.
         cause: io::Error,
     },
     /// The connection broke or stayed silent, so the request may or may not have run.
@@ -98,7 +106,7 @@ impl Response {
 /// # }
 /// ```
 #[derive(Debug)]
-pub struct Client<S = TcpStream> {
+pub struct Client<S = Box<dyn Connection>> {
     /// The longest that one request may take. At first a minute.
     pub timeout: Duration,
     /// The longest response that is accepted. At first 64 MiB.
@@ -107,20 +115,24 @@ pub struct Client<S = TcpStream> {
     /// Absent after a failure or a cancelled request, when the stream's position is unknown.
     stream: Option<S>,
     dial: Option<Dial<S>>,
+    tls: Option<Tls>,
     idle_since: Instant,
 }
 
 impl Client {
     /// Opens a TCP connection to `HOST:PORT`. Later requests reopen it when need be.
     pub async fn connect(address: &str) -> Result<Self, ClientError> {
-        let dial: Dial<TcpStream> = |address| {
-            Box::pin(async {
-                let stream = within(DIAL_TIMEOUT, TcpStream::connect(address)).await??;
-                stream.set_nodelay(true)?;
-                Ok(stream)
+        Self::connect_with(address, None).await
+    }
+
+    /// As [`Client::connect`], with TLS if that is given.
+    pub async fn connect_with(address: &str, tls: Option<Tls>) -> Result<Self, ClientError> {
+        let dial: Dial<Box<dyn Connection>> = |address, tls| {
+            Box::pin(async move {
+                within(DIAL_TIMEOUT, downey_tls::dial(&address, tls.as_ref())).await?
             })
         };
-        let mut client = Self::with(address, None, Some(dial));
+        let mut client = Self { tls, ..Self::with(address, None, Some(dial)) };
         client.stream = Some(client.take_stream().await?);
         client.idle_since = Instant::now();
         Ok(client)
@@ -140,6 +152,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
             address: address.into(),
             stream,
             dial,
+            tls: None,
             idle_since: Instant::now(),
         }
     }
@@ -186,7 +199,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         let (response, reusable) = within(self.timeout, exchange)
             .await
             .flatten()
-            .map_err(|cause| ClientError::NoReply { address: self.address.clone(), cause })?
+            .map_err(|cause| self.failure(cause, true))?
             .map_err(|cause| self.bad_reply(cause))?;
         self.stream = reusable.then_some(stream);
         self.idle_since = Instant::now();
@@ -209,12 +222,21 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         let stream = match (self.stream.take(), self.dial) {
             (Some(stream), None) => Ok(stream),
             (Some(stream), Some(_)) if self.idle_since.elapsed() < MAX_IDLE => Ok(stream),
-            (_, Some(dial)) => dial(self.address.clone()).await,
+            (_, Some(dial)) => dial(self.address.clone(), self.tls.clone()).await,
             (None, None) => {
                 Err(io::Error::new(io::ErrorKind::NotConnected, "the connection has ended"))
             }
         };
-        stream.map_err(|cause| ClientError::Unreachable { address: self.address.clone(), cause })
+        stream.map_err(|cause| self.failure(cause, false))
+    }
+
+    fn failure(&self, cause: io::Error, was_sent: bool) -> ClientError {
+        let address = self.address.clone();
+        match was_sent {
+            _ if downey_tls::is_refusal(&cause) => ClientError::Tls { address, cause },
+            true => ClientError::NoReply { address, cause },
+            false => ClientError::Unreachable { address, cause },
+        }
     }
 
     fn parse<T: DeserializeOwned>(&self, response: &Response) -> Result<T, ClientError> {

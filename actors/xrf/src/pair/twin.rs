@@ -34,7 +34,7 @@ pub(super) async fn rule_out(node: &Node, active: &Member) -> Result<(), Ending>
 }
 
 async fn is_twin(node: &Node, address: &str) -> io::Result<bool> {
-    let mut link = Link::open(node.env().network().connect(address).await?, true).await?;
+    let mut link = Link::open(node.env().call_peer(address).await?, true).await?;
     // No system is in epoch zero, so whoever is there turns this down.
     let hello = Hello {
         member: node.me.clone(),

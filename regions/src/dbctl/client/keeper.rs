@@ -94,8 +94,8 @@ impl Shared {
             max_threads: options.max_threads,
             silence_ms: options.timeout.as_millis().try_into().unwrap_or(u32::MAX),
         };
-        let mut line = Line::open(address, options.timeout)?;
-        self.advance(State::Connecting)?.control = Some(line.hook()?);
+        let mut line = Line::open(address, options)?;
+        self.advance(State::Connecting)?.control = Some(line.hook());
         let (_, key): (Name, u64) = line.ask(own(Request::Identify(VERSION, identity)))?;
         *self.control.lock() = Some(line);
         self.advance(State::Resynchronising)?.link = Some((address.into(), key));

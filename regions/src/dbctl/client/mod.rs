@@ -45,6 +45,8 @@ pub struct Options {
     /// The longest wait for the connection, for a thread, and for tasks at a disconnect; and the
     /// silence after which either side gives the other up. The default is 60 s.
     pub timeout: Duration,
+    /// How it speaks TLS, if the listener does. The default is plain text.
+    pub tls: Option<downey_tls::Tls>,
 }
 
 impl Options {
@@ -58,6 +60,7 @@ impl Options {
             max_threads: 8,
             retry: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
+            tls: None,
         }
     }
 }
@@ -309,12 +312,12 @@ impl Shared {
         let (id, options) = (pool.last_thread, &self.options);
         pool.threads.insert(id, None);
         let attached = parking_lot::MutexGuard::unlocked(pool, || {
-            let mut line = Line::open(&address, options.timeout)?;
+            let mut line = Line::open(&address, options)?;
             let attach = Request::Attach(VERSION, options.name.as_str(), key);
             line.ask::<u16>(super::protocol::own(attach))?;
             // A call may wait long for a lock. The keeper ends it if the system falls silent.
             line.wait_without_limit()?;
-            Ok::<_, Error>((line.hook()?, line))
+            Ok::<_, Error>((line.hook(), line))
         });
         self.changed.notify_all();
         match (pool.threads.remove(&id), attached) {

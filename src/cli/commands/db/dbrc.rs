@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use downey_recovery::{Librarian, Offline, Request};
 use downey_runtime::{DataFolder, Env, OpenError, Store};
-use downey_wire::http::{Client, CommandReply, Problem};
+use downey_wire::http::{CommandReply, Problem};
 use serde_json::json;
 
 use crate::cli::folder::Folder;
@@ -99,11 +99,11 @@ pub(super) fn librarian(
 
 async fn submit(folder: &Folder, command: &str) -> Outcome<Vec<String>> {
     let data = folder.data();
-    let address = crate::cli::remote::address_of_holder(&data).ok_or(OpenError::InUse(data))?;
+    let system = crate::cli::remote::holder(&data).ok_or(OpenError::InUse(data))?;
     if !folder.assignments.is_empty() {
         output::note("--set has no effect: the system is running, and goes by its own settings.");
     }
-    let mut client = Client::connect(&address).await?;
+    let mut client = system.connect().await?;
     client.timeout = 2 * LONGEST_JOB;
     let body = json!({ "command": command, "timeout_ms": LONGEST_JOB.as_millis() as u64 });
     let (headers, body) = ([("Content-Type", "application/json")], serde_json::to_vec(&body)?);
