@@ -2,16 +2,17 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
 const INLINE_BYTES: usize = 30;
 
 /// Bytes that order as they compare. Short keys need no allocation and compare as two words.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key(Bytes);
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 enum Bytes {
     /// Padded with zeros.
     Inline([u8; INLINE_BYTES], u8),
@@ -55,7 +56,33 @@ impl Key {
 impl From<&[u8]> for Key {
     #[inline]
     fn from(bytes: &[u8]) -> Self {
-        Self::joined(&[bytes])
+        // Two copies of a fixed size, which may overlap, are far quicker than a call of `memcpy`.
+        fn copy<const N: usize>(bytes: &[u8]) -> [u8; INLINE_BYTES] {
+            let (mut padded, tail) = ([0; INLINE_BYTES], bytes.len() - N);
+            padded[..N].copy_from_slice(&bytes[..N]);
+            padded[tail..][..N].copy_from_slice(&bytes[tail..]);
+            padded
+        }
+        let padded = match bytes.len() {
+            8..16 => copy::<8>(bytes),
+            16..=INLINE_BYTES => copy::<16>(bytes),
+            _ => return Self::joined(&[bytes]),
+        };
+        Self(Bytes::Inline(padded, bytes.len() as u8))
+    }
+}
+
+impl Hash for Key {
+    #[inline]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        match &self.0 {
+            Bytes::Inline(bytes, length) => {
+                let word = |word: Option<&[u8; 16]>| word.copied().map_or(0, u128::from_le_bytes);
+                hasher.write_u128(word(bytes.first_chunk()));
+                hasher.write_u128(word(bytes.last_chunk()) ^ u128::from(*length));
+            }
+            Bytes::Long(bytes) => hasher.write(bytes),
+        }
     }
 }
 

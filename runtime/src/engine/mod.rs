@@ -3,6 +3,7 @@
 mod fjall;
 mod memory;
 mod rows;
+mod run;
 mod runs;
 
 use std::io;
@@ -19,12 +20,20 @@ pub type Change<'a> = (&'a Key, Option<&'a Value>);
 /// Entries in key order.
 pub type Entries<'a> = Box<dyn Iterator<Item = io::Result<(Key, Value)>> + 'a>;
 
+/// Entries that were read together.
+pub type Batch = Vec<(Key, Value)>;
+
 /// Ordered keys and values. Any call may block on the disk.
 pub trait Reader: Send + Sync {
     /// The value of `key`.
     fn get(&self, key: &Key) -> io::Result<Option<Value>>;
     /// The entries from `from` up to, but not including, `to`.
     fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_>;
+
+    /// The first `limit` entries of [`Reader::range`].
+    fn first(&self, bounds: [&Key; 2], order: Order, limit: usize) -> io::Result<Batch> {
+        self.range(bounds[0], bounds[1], order).take(limit).collect()
+    }
 }
 
 /// A durable [`Reader`] of the latest state.

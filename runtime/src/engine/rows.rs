@@ -14,10 +14,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
+use indexmap::map::RawEntryApiV1;
 use parking_lot::Mutex;
 
+use super::run::Draft;
 use super::runs::{Backing, Runs, Sweep};
-use super::{Change, Engine, Entries, Reader, RowCache};
+use super::{Batch, Change, Engine, Entries, Reader, RowCache};
 use crate::{Key, Order, Space, Value};
 
 const SHARDS: usize = 64;
@@ -33,7 +35,6 @@ const MISSES_FOR_A_REPLACEMENT: u8 = 16;
 pub(crate) struct CachedRows<E> {
     engine: E,
     shards: Vec<Mutex<Shard>>,
-    hasher: RandomState,
     writes: AtomicU64,
     runs: Runs,
     /// Misses of rows that a run answered.
@@ -80,8 +81,9 @@ impl Shard {
         earlier.is_none()
     }
 
-    fn find(&mut self, key: &Key) -> Option<Value> {
-        let found = self.rows.get(key).cloned();
+    fn find(&mut self, key: &Key, hash: u64) -> Option<Value> {
+        let found = self.rows.raw_entry_v1().from_key_hashed_nocheck(hash, key);
+        let found = found.map(|(_, value)| value.clone());
         *if found.is_some() { &mut self.hits } else { &mut self.misses } += 1;
         found
     }
@@ -103,8 +105,10 @@ impl Shard {
 impl<E: Engine> CachedRows<E> {
     pub fn new(engine: E, bytes: u64) -> Self {
         let free_bytes = isize::try_from(bytes / SHARDS as u64).unwrap_or(isize::MAX);
+        // One hash of a key serves to find its shard, its row and its place in a run.
+        let runs = Runs::default();
         let shard = |seed| Shard {
-            rows: IndexMap::default(),
+            rows: IndexMap::with_hasher(runs.hasher.clone()),
             bytes: free_bytes,
             free_bytes,
             hits: 0,
@@ -112,8 +116,8 @@ impl<E: Engine> CachedRows<E> {
             random: fastrand::Rng::with_seed(seed),
         };
         let shards = (0..SHARDS as u64).map(|seed| Mutex::new(shard(seed))).collect();
-        let (hasher, writes, runs, run_hits) = Default::default();
-        Self { engine, shards, hasher, writes, runs, run_hits }
+        let (writes, run_hits) = Default::default();
+        Self { engine, shards, writes, runs, run_hits }
     }
 
     fn free_bytes(&self) -> usize {
@@ -127,7 +131,11 @@ impl<E: Engine> CachedRows<E> {
     }
 
     fn shard(&self, key: &Key) -> &Mutex<Shard> {
-        &self.shards[(self.hasher.hash_one(key) >> 32) as usize % SHARDS]
+        self.shard_by(self.runs.hasher.hash_one(key))
+    }
+
+    fn shard_by(&self, hash: u64) -> &Mutex<Shard> {
+        &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
     /// Offers a row that was read when `writes` had been counted.
@@ -142,10 +150,11 @@ impl<E: Engine> Reader for CachedRows<E> {
         if !is_segment(key) {
             return self.engine.get(key);
         }
-        if let Some(value) = self.shard(key).lock().find(key) {
+        let hash = self.runs.hasher.hash_one(key);
+        if let Some(value) = self.shard_by(hash).lock().find(key, hash) {
             return Ok(Some(value));
         }
-        if let Some(known) = self.runs.get(key) {
+        if let Some(known) = self.runs.get(key, hash) {
             self.run_hits.fetch_add(1, Ordering::Relaxed);
             return Ok(known);
         }
@@ -170,6 +179,13 @@ impl<E: Engine> Reader for CachedRows<E> {
             _ => self.engine.range(from, to, order),
         }
     }
+
+    fn first(&self, [from, to]: [&Key; 2], order: Order, limit: usize) -> io::Result<Batch> {
+        match order {
+            Order::Ascending if is_segment(from) => Sweep::new(self, from, to).first(limit),
+            _ => self.engine.first([from, to], order, limit),
+        }
+    }
 }
 
 impl<E: Engine> Backing for CachedRows<E> {
@@ -182,9 +198,13 @@ impl<E: Engine> Backing for CachedRows<E> {
         (self.engine.range(from, to, Order::Ascending), writes)
     }
 
-    fn keep(&self, writes: u64, bounds: (Key, Key), entries: Vec<(Key, Value)>) {
+    fn keep(&self, writes: u64, bounds: (Key, Key), entries: &Draft) {
         let is_current = || self.writes.load(Ordering::SeqCst) == writes;
         self.runs.offer(bounds, entries, self.free_bytes(), is_current);
+    }
+
+    fn has_room(&self) -> bool {
+        self.runs.bytes() + (1 << 20) < self.free_bytes()
     }
 }
 
@@ -194,7 +214,8 @@ impl<E: Engine> Engine for CachedRows<E> {
         let written = self.engine.write(&mut changes.iter().copied());
         self.writes.fetch_add(1, Ordering::SeqCst);
         self.runs.forget(&changes);
-        for (key, value) in changes.into_iter().filter(|(key, _)| is_segment(key)) {
+        let has_rows = self.shards.iter().any(|shard| !shard.lock().rows.is_empty());
+        for (key, value) in changes.into_iter().filter(|(key, _)| has_rows && is_segment(key)) {
             let mut shard = self.shard(key).lock();
             match value.filter(|_| written.is_ok()) {
                 Some(value) if shard.rows.contains_key(key) => {
@@ -297,8 +318,9 @@ mod tests {
                     entries.collect::<io::Result<Vec<_>>>().unwrap()
                 });
                 assert_eq!(ours, theirs);
+                assert_eq!(cache.first([&from, &to], Order::Ascending, limit).unwrap(), theirs);
                 for key in (start.saturating_sub(20)..start + 200).map(key) {
-                    let Some(known) = cache.runs.get(&key) else { continue };
+                    let Some(known) = cache.runs.get(&key, cache.runs.hasher.hash_one(&key)) else { continue };
                     assert_eq!(known, cache.engine.get(&key).unwrap());
                     served += 1;
                 }
@@ -307,6 +329,22 @@ mod tests {
             }
             assert!(served > 0, "{bytes}");
         }
+    }
+
+    #[test]
+    fn probes_fill_runs_that_agree_with_the_engine() {
+        let cache = CachedRows::new(Memory::default(), 1 << 24);
+        let rows = Vec::from_iter((0..2000).map(|it| (key(it * 2), Value::from([it as u8]))));
+        cache.write(&mut rows.iter().map(|(key, value)| (key, Some(value)))).unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
+        for start in (0..5000).map(|_| random.u16(..4000)) {
+            let bounds = [&key(start), &key(start + 1)];
+            let [ours, theirs] = [&cache as &dyn Reader, &cache.engine]
+                .map(|reader| reader.first(bounds, Order::Ascending, 1).unwrap());
+            assert_eq!(ours, theirs);
+        }
+        let known = |key: &Key| cache.runs.get(key, cache.runs.hasher.hash_one(key)).is_some();
+        assert!(rows.iter().filter(|(key, _)| known(key)).count() > 1900);
     }
 
     #[test]

@@ -13,31 +13,24 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use foldhash::fast::RandomState;
 use parking_lot::RwLock;
 
-use super::{Change, Entries};
-use crate::{Key, Value};
+use super::run::{Draft, Run};
+use super::{Batch, Change, Entries};
+use crate::{Key, Space, Value};
 
-const MOST_ENTRIES: usize = 128;
 /// A shorter read is a probe, and is kept only where it leads up to a run.
 const FEWEST_ENTRIES: usize = 32;
-const ENTRY_OVERHEAD_BYTES: usize = 64;
-const RUN_OVERHEAD_BYTES: usize = 448;
+/// One probe in this many goes on to fill a run, so that an index that fits is soon cached whole.
+const PROBES_FOR_A_RUN: usize = 8;
 /// Once there is no room, one new run in this many replaces others. So a scan of far more than
 /// fits does not flush the rest.
 const OFFERS_FOR_A_REPLACEMENT: u8 = 16;
-
-pub(super) struct Run {
-    /// A hash table that is at most half full. Each slot holds an entry's index plus one, or zero.
-    slots: [u8; 2 * MOST_ENTRIES],
-    entries: Vec<(Key, Value)>,
-    to: Key,
-    bytes: usize,
-}
 
 #[derive(Default)]
 pub(super) struct Runs {
     table: RwLock<Table>,
     bytes: AtomicUsize,
-    hasher: RandomState,
+    probes: AtomicUsize,
+    pub hasher: RandomState,
 }
 
 #[derive(Default)]
@@ -54,22 +47,21 @@ impl Runs {
         self.bytes.load(Ordering::Relaxed)
     }
 
-    /// What is stored under `key`, if a run knows.
+    /// What is stored under `key`, if a run knows. `hash` is by [`Runs::hasher`].
     #[inline]
-    pub fn get(&self, key: &Key) -> Option<Option<Value>> {
+    pub fn get(&self, key: &Key, hash: u64) -> Option<Option<Value>> {
         if self.bytes() == 0 {
             return None;
         }
-        let mut slot = self.hasher.hash_one(key) as u8;
         let table = self.table.read();
         let (_, run) = table.runs.range(..=key).next_back()?;
-        while let Some(index) = run.slots[usize::from(slot)].checked_sub(1) {
-            match &run.entries[usize::from(index)] {
-                (found, value) if found == key => return Some(Some(value.clone())),
-                _ => slot = slot.wrapping_add(1),
-            }
-        }
-        (*key < run.to).then_some(None)
+        let found = run.get(key, hash);
+        (found.is_some() || *key < run.to).then_some(found)
+    }
+
+    /// Counts a read of the engine that was too short to keep, and says whether to lengthen it.
+    fn is_time_to_fill(&self) -> bool {
+        self.probes.fetch_add(1, Ordering::Relaxed) % PROBES_FOR_A_RUN == PROBES_FOR_A_RUN - 1
     }
 
     /// The run that `key` lies in, or else where the next one starts.
@@ -85,12 +77,11 @@ impl Runs {
     pub fn offer(
         &self,
         (from, to): (Key, Key),
-        mut entries: Vec<(Key, Value)>,
+        entries: &Draft,
         room: usize,
         is_current: impl FnOnce() -> bool,
     ) {
-        let costs = entries.iter().map(|(key, it)| ENTRY_OVERHEAD_BYTES + key.len() + it.len());
-        let bytes = RUN_OVERHEAD_BYTES + costs.sum::<usize>();
+        let bytes = entries.cost();
         let table = &mut *self.table.write();
         let overlaps = table.runs.range(..&to).next_back().is_some_and(|(_, run)| from < run.to);
         if overlaps || bytes > room || !is_current() {
@@ -103,17 +94,8 @@ impl Runs {
             }
             self.evict(table, room - bytes);
         }
-        let mut slots = [0; 2 * MOST_ENTRIES];
-        for (number, (key, _)) in (1..).zip(&entries) {
-            let mut slot = self.hasher.hash_one(key) as u8;
-            while slots[usize::from(slot)] != 0 {
-                slot = slot.wrapping_add(1);
-            }
-            slots[usize::from(slot)] = number;
-        }
-        entries.shrink_to_fit();
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
-        table.runs.insert(from, Arc::new(Run { slots, entries, to, bytes }));
+        table.runs.insert(from, Arc::new(entries.finish(to, |key| self.hasher.hash_one(key))));
     }
 
     pub fn shrink_to(&self, room: usize) {
@@ -127,7 +109,7 @@ impl Runs {
             let ahead = table.hand.as_ref().and_then(|hand| table.runs.range(hand..).next());
             table.hand = ahead.or(table.runs.first_key_value()).map(|(from, _)| from.clone());
             let Some(run) = table.hand.as_ref().and_then(|it| table.runs.remove(it)) else { break };
-            self.bytes.fetch_sub(run.bytes, Ordering::Relaxed);
+            self.bytes.fetch_sub(run.cost(), Ordering::Relaxed);
         }
     }
 
@@ -139,7 +121,7 @@ impl Runs {
         };
         let mut table = self.table.write();
         let gone: Vec<_> = table.runs.extract_if(.., is_touched).collect();
-        self.bytes.fetch_sub(gone.iter().map(|(_, run)| run.bytes).sum(), Ordering::Relaxed);
+        self.bytes.fetch_sub(gone.iter().map(|(_, run)| run.cost()).sum(), Ordering::Relaxed);
         // Readers need not wait while the entries are freed.
         drop(table);
     }
@@ -151,11 +133,13 @@ pub(super) trait Backing {
     /// The stored entries in ascending order, and a count of the writes that came before them.
     fn read(&self, from: &Key, to: &Key) -> (Entries<'_>, u64);
     /// Offers a run that was read after so many writes.
-    fn keep(&self, writes: u64, bounds: (Key, Key), entries: Vec<(Key, Value)>);
+    fn keep(&self, writes: u64, bounds: (Key, Key), entries: &Draft);
+    /// Whether another run would displace nothing.
+    fn has_room(&self) -> bool;
 }
 
 /// An ascending read, from runs where there are any and from the engine between them. It reads no
-/// further than it is asked to.
+/// further than it is asked to, but for the probes that fill a run.
 pub(super) struct Sweep<'a> {
     backing: &'a dyn Backing,
     /// Where the present part ends, and the next begins.
@@ -166,7 +150,8 @@ pub(super) struct Sweep<'a> {
 
 enum Part<'a> {
     None,
-    Cached(Arc<Run>, std::ops::Range<usize>),
+    /// With the offset of the next entry.
+    Cached(Arc<Run>, usize),
     Stored(Gap<'a>),
 }
 
@@ -174,7 +159,7 @@ struct Gap<'a> {
     entries: Entries<'a>,
     writes: u64,
     /// Every entry from `from` on that has been read.
-    read: Vec<(Key, Value)>,
+    read: Draft,
     from: Key,
     ends_at_a_run: bool,
 }
@@ -182,14 +167,41 @@ struct Gap<'a> {
 impl Gap<'_> {
     /// Offers what has been read, as a run that ends at `to` or else with its last entry.
     fn keep(&mut self, backing: &dyn Backing, to: Option<&Key>) {
-        let Some(to) = to.cloned().or(self.read.last().map(|(key, _)| key.successor())) else {
+        let Some(to) = to.cloned().or(self.read.last_key().map(|key| key.successor())) else {
             return;
         };
         let from = std::mem::replace(&mut self.from, to.clone());
         if from < to {
-            backing.keep(self.writes, (from, to), std::mem::take(&mut self.read));
+            backing.keep(self.writes, (from, to), &self.read);
+        }
+        self.read.clear();
+    }
+
+    /// Ends a read that has been given up, or has come to the end of its range.
+    fn leave(&mut self, backing: &dyn Backing, end: Option<&Key>) {
+        if self.read.len() >= FEWEST_ENTRIES || (self.ends_at_a_run && end.is_some()) {
+            self.keep(backing, end);
+        } else if self.read.len() > 0 && backing.runs().is_time_to_fill() && backing.has_room() {
+            fill(backing, &self.from);
         }
     }
+}
+
+/// Reads one run from `from` on. What cannot be read is left for whoever asks for it.
+fn fill(backing: &dyn Backing, from: &Key) {
+    let Err(next) = backing.runs().find(from) else { return };
+    let end = Space::of(from).end();
+    let (mut to, mut draft) = (next.filter(|next| *next < end).unwrap_or(end), Draft::default());
+    let (entries, writes) = backing.read(from, &to);
+    for entry in entries {
+        let Ok((key, value)) = entry else { return };
+        if draft.is_full() {
+            to = key;
+            break;
+        }
+        draft.push(&key, &value);
+    }
+    backing.keep(writes, (from.clone(), to), &draft);
 }
 
 impl<'a> Sweep<'a> {
@@ -197,21 +209,34 @@ impl<'a> Sweep<'a> {
         Self { backing, reached: from.clone(), to: to.clone(), part: Part::None }
     }
 
+    /// Its first `limit` entries.
+    pub fn first(mut self, limit: usize) -> io::Result<Batch> {
+        let mut batch = Batch::with_capacity(limit.min(1024));
+        while batch.len() < limit
+            && let Some(entry) = self.next()
+        {
+            batch.push(entry?);
+            if let Part::Cached(run, offset) = &mut self.part {
+                run.read_into(offset, &self.to, &mut batch, limit);
+            }
+        }
+        Ok(batch)
+    }
+
     fn next_part(&mut self) -> Part<'a> {
         let (backing, from) = (self.backing, self.reached.clone());
         match backing.runs().find(&from) {
             Ok(run) => {
                 self.reached = run.to.clone();
-                let place = |bound: &Key| run.entries.partition_point(|(key, _)| key < bound);
-                let indexes = place(&from)..place(&self.to);
-                Part::Cached(run, indexes)
+                let offset = run.offset_of(&from);
+                Part::Cached(run, offset)
             }
             Err(next) => {
                 let next = next.filter(|next| *next <= self.to);
                 let ends_at_a_run = next.is_some();
                 self.reached = next.unwrap_or_else(|| self.to.clone());
                 let (entries, writes) = backing.read(&from, &self.reached);
-                Part::Stored(Gap { entries, writes, read: Vec::new(), from, ends_at_a_run })
+                Part::Stored(Gap { entries, writes, read: Draft::default(), from, ends_at_a_run })
             }
         }
     }
@@ -224,15 +249,15 @@ impl Iterator for Sweep<'_> {
         loop {
             match &mut self.part {
                 Part::None => {}
-                Part::Cached(run, indexes) => {
-                    if let Some(index) = indexes.next() {
-                        return Some(Ok(run.entries[index].clone()));
+                Part::Cached(run, offset) => {
+                    if let Some(entry) = run.read(offset).filter(|(key, _)| *key < self.to) {
+                        return Some(Ok(entry));
                     }
                 }
                 Part::Stored(gap) => match gap.entries.next() {
                     Some(Ok(entry)) => {
-                        gap.read.push(entry.clone());
-                        if gap.read.len() == MOST_ENTRIES {
+                        gap.read.push(&entry.0, &entry.1);
+                        if gap.read.is_full() {
                             gap.keep(self.backing, None);
                         }
                         return Some(Ok(entry));
@@ -241,10 +266,7 @@ impl Iterator for Sweep<'_> {
                         (self.part, self.reached) = (Part::None, self.to.clone());
                         return Some(Err(error));
                     }
-                    None if gap.ends_at_a_run || gap.read.len() >= FEWEST_ENTRIES => {
-                        gap.keep(self.backing, Some(&self.reached));
-                    }
-                    None => {}
+                    None => gap.leave(self.backing, Some(&self.reached)),
                 },
             }
             self.part = Part::None;
@@ -258,10 +280,8 @@ impl Iterator for Sweep<'_> {
 
 impl Drop for Sweep<'_> {
     fn drop(&mut self) {
-        if let Part::Stored(gap) = &mut self.part
-            && gap.read.len() >= FEWEST_ENTRIES
-        {
-            gap.keep(self.backing, None);
+        if let Part::Stored(gap) = &mut self.part {
+            gap.leave(self.backing, None);
         }
     }
 }

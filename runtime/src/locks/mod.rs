@@ -1,5 +1,6 @@
 //! Locks on keys and ranges, present or absent, which a unit keeps until it ends.
 
+mod grants;
 mod retained;
 mod survey;
 mod table;
@@ -21,7 +22,7 @@ pub use waits::LockWait;
 
 use crate::{Key, Space, Store, UnitError};
 
-/// Every request is compared with every range, so a range counts as this many locks.
+/// A range keeps out more than a key does, and counts as this many locks.
 const RANGE_WEIGHT: u32 = 32;
 
 /// What a lock allows.
@@ -68,6 +69,8 @@ pub(crate) struct Holdings {
     keys: SmallVec<[Key; 6]>,
     /// So many of the first keys are known to be held exclusively.
     owned: usize,
+    /// The mode in which it holds the last of `keys`, if that is known.
+    last_mode: Option<Mode>,
     /// The weight of its locks in each space and mode. Past the limit it holds the whole space.
     weights: SmallVec<[(Space, Mode, u32); 6]>,
     pub waits: Vec<LockWait>,
@@ -76,6 +79,16 @@ pub(crate) struct Holdings {
 impl Holdings {
     pub fn is_empty(&self) -> bool {
         self.weights.is_empty()
+    }
+
+    /// The place in `weights` of its locks of one space and mode.
+    #[inline]
+    fn tally(&mut self, space: Space, mode: Mode) -> usize {
+        let found = self.weights.iter().position(|tally| (tally.0, tally.1) == (space, mode));
+        found.unwrap_or_else(|| {
+            self.weights.push((space, mode, 0));
+            self.weights.len() - 1
+        })
     }
 }
 
@@ -93,12 +106,44 @@ impl Locks {
             rerun: earlier.is_some(),
             keys: SmallVec::new(),
             owned: 0,
+            last_mode: None,
             weights: SmallVec::new(),
             waits: Vec::new(),
         }
     }
 
-    pub async fn acquire(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
+    pub async fn acquire(&self, held: &mut Holdings, claim: Claim) -> Result<(), UnitError> {
+        if self.take_at_once(held, &claim) {
+            return Ok(());
+        }
+        Box::pin(self.contend(held, claim)).await
+    }
+
+    /// Grants the usual request: for the key that the unit locked last, or for a free one.
+    #[inline]
+    fn take_at_once(&self, held: &mut Holdings, claim: &Claim) -> bool {
+        if claim.to.is_some() || self.any_condemned.load(Ordering::Acquire) {
+            return false;
+        }
+        if held.last_mode >= Some(claim.mode) && held.keys.last() == Some(&claim.from) {
+            return true;
+        }
+        let tally = held.tally(Space::of(&claim.from), claim.mode);
+        if held.weights[tally].2 >= self.escalate_after {
+            return false;
+        }
+        let mut state = self.state.lock();
+        if !state.condemned.is_empty() || !state.table.take_if_free(held.age, claim) {
+            return false;
+        }
+        drop(state);
+        held.weights[tally].2 += 1;
+        held.keys.push(claim.from.clone());
+        held.last_mode = Some(claim.mode);
+        true
+    }
+
+    async fn contend(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
         let space = Space::of(&claim.from);
         let within_space = claim.from.starts_with(&space.prefix())
             && space != Space::END
@@ -109,11 +154,7 @@ impl Locks {
         if within_space && held.weights.iter().any(covers) {
             return Ok(());
         }
-        let tally = held.weights.iter().position(|tally| (tally.0, tally.1) == (space, claim.mode));
-        let tally = tally.unwrap_or_else(|| {
-            held.weights.push((space, claim.mode, 0));
-            held.weights.len() - 1
-        });
+        let tally = held.tally(space, claim.mode);
         let escalating = within_space && held.weights[tally].2 >= self.escalate_after;
         if escalating {
             claim = Claim { from: space.key(&[]), to: Some(space.end()), mode: claim.mode };
@@ -126,6 +167,7 @@ impl Locks {
             None if new => {
                 *weight = weight.saturating_add(1);
                 held.keys.push(claim.from);
+                held.last_mode = Some(claim.mode);
             }
             _ => {}
         }
@@ -198,7 +240,7 @@ impl Locks {
                 freed.push(key);
             }
         }
-        held.owned = held.keys.len();
+        (held.owned, held.last_mode) = (held.keys.len(), None);
         held.keys.extend(still_shared);
         held.weights.iter_mut().filter(|it| it.1 == Mode::Shared).for_each(|it| it.2 = 0);
         state.table.release_up_to(Mode::Shared, held.age, freed);

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::grants::Grants;
 use super::{Age, Mode};
 use crate::Key;
 
@@ -31,14 +32,14 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
-    fn contains(&self, key: &Key) -> bool {
+    pub fn contains(&self, key: &Key) -> bool {
         match &self.to {
             Some(to) => self.from <= *key && key < to,
             None => self.from == *key,
         }
     }
 
-    fn conflicts_with(&self, other: &Self) -> bool {
+    pub fn conflicts_with(&self, other: &Self) -> bool {
         self.mode.conflicts_with(other.mode)
             && (self.contains(&other.from) || other.contains(&self.from))
     }
@@ -68,8 +69,7 @@ struct Waiter {
 
 #[derive(Default)]
 pub(crate) struct Table {
-    keys: BTreeMap<Key, SmallVec<[(Age, Mode); 1]>>,
-    ranges: Vec<(Age, Claim)>,
+    grants: Grants,
     waiters: BTreeMap<Age, Waiter>,
     /// The holders that nobody may wait for, with their names.
     pub in_doubt: BTreeMap<Age, Arc<str>>,
@@ -78,15 +78,18 @@ pub(crate) struct Table {
 }
 
 impl Table {
+    /// Takes the lock if that is plain to see: it is a key that nobody holds, and nobody waits.
+    #[inline]
+    pub fn take_if_free(&mut self, unit: Age, claim: &Claim) -> bool {
+        self.waiters.is_empty()
+            && claim.to.is_none()
+            && self.grants.take_if_free(unit, &claim.from, claim.mode)
+    }
+
     /// Takes the lock if it can be had, or else notes that `unit` waits for it.
     pub fn attempt(&mut self, unit: Age, claim: &Claim, rerun: bool) -> Attempt {
-        if self.ranges.is_empty()
-            && self.waiters.is_empty()
-            && claim.to.is_none()
-            && let Entry::Vacant(free) = self.keys.entry(claim.from.clone())
-        {
-            free.insert(SmallVec::from_buf([(unit, claim.mode)]));
-            return Attempt::Granted { new: true };
+        if claim.to.is_some() {
+            self.grants.order_keys();
         }
         if self.waiters.get(&unit).is_some_and(|waiter| waiter.victim) {
             self.stop_waiting(unit);
@@ -95,7 +98,7 @@ impl Table {
         let blockers = self.blockers(unit, claim, rerun);
         if blockers.is_empty() {
             self.stop_waiting(unit);
-            return Attempt::Granted { new: self.grant(unit, claim) };
+            return Attempt::Granted { new: self.grants.grant(unit, claim) };
         }
         if let Some(name) = blockers.iter().find_map(|it| self.in_doubt.get(it)).cloned() {
             self.stop_waiting(unit);
@@ -139,21 +142,21 @@ impl Table {
     pub fn release_up_to(&mut self, mode: Mode, unit: Age, keys: impl IntoIterator<Item = Key>) {
         self.stop_waiting(unit);
         for key in keys {
-            let wanting = self.waiters.iter().filter(|(_, waiter)| waiter.claim.contains(&key));
-            self.to_wake.extend(wanting.map(|(&age, _)| age));
-            if let Entry::Occupied(mut holders) = self.keys.entry(key) {
-                holders.get_mut().retain(|(holder, _)| *holder != unit);
-                if holders.get().is_empty() {
-                    holders.remove();
-                }
+            if !self.waiters.is_empty() {
+                let wanting = self.waiters.iter().filter(|(_, it)| it.claim.contains(&key));
+                self.to_wake.extend(wanting.map(|(&age, _)| age));
             }
+            self.grants.release_key(unit, key);
         }
-        for (_, range) in
-            self.ranges.extract_if(.., |(holder, held)| *holder == unit && held.mode <= mode)
-        {
-            let wanting = self.waiters.iter();
-            let wanting = wanting.filter(|(_, waiter)| waiter.claim.conflicts_with(&range));
-            self.to_wake.extend(wanting.map(|(&age, _)| age));
+        if !self.grants.has_ranges() {
+            return;
+        }
+        for freed in [Mode::Shared, Mode::Exclusive].into_iter().filter(|&it| it <= mode) {
+            for range in self.grants.release_ranges(unit, freed) {
+                let wanting = self.waiters.iter();
+                let wanting = wanting.filter(|(_, waiter)| waiter.claim.conflicts_with(&range));
+                self.to_wake.extend(wanting.map(|(&age, _)| age));
+            }
         }
     }
 
@@ -166,8 +169,8 @@ impl Table {
 
     /// Frees all that `unit` holds, without its help. It looks at every lock.
     pub fn strip(&mut self, unit: Age) {
-        let held = self.keys.iter().filter(|(_, holders)| holders.iter().any(|it| it.0 == unit));
-        let keys: Vec<Key> = held.map(|(key, _)| key.clone()).collect();
+        let held = self.grants.keys().into_iter().filter(|&(_, holder, _)| holder == unit);
+        let keys: Vec<Key> = held.map(|(key, ..)| key.clone()).collect();
         self.release(unit, keys);
     }
 
@@ -175,14 +178,13 @@ impl Table {
     pub fn owned_by(&self, unit: Age, keys: &[Key]) -> Vec<Claim> {
         let keys = keys.iter().filter(|key| self.owns(unit, key));
         let keys = keys.map(|key| Claim { from: key.clone(), to: None, mode: Mode::Exclusive });
-        let ranges = self.ranges.iter().filter(|it| it.0 == unit && it.1.mode == Mode::Exclusive);
-        keys.chain(ranges.map(|(_, range)| range.clone())).collect()
+        keys.chain(self.grants.ranges_of(unit, Mode::Exclusive)).collect()
     }
 
     /// Gives `claims` to `unit`, whoever else has them.
     pub fn impose(&mut self, unit: Age, claims: &[Claim]) {
         for claim in claims {
-            self.grant(unit, claim);
+            self.grants.grant(unit, claim);
         }
     }
 
@@ -194,14 +196,13 @@ impl Table {
 
     /// Whether `unit` holds `key` exclusively.
     pub fn owns(&self, unit: Age, key: &Key) -> bool {
-        self.keys.get(key).is_some_and(|holders| holders.contains(&(unit, Mode::Exclusive)))
+        self.grants.owns(unit, key)
     }
 
     /// Every lock that is held: its holder, its first key and its mode.
     pub fn granted(&self) -> impl Iterator<Item = (Age, &Key, Mode)> {
-        let keys = self.keys.iter();
-        let keys = keys.flat_map(|(key, holders)| holders.iter().map(move |it| (it.0, key, it.1)));
-        keys.chain(self.ranges.iter().map(|(holder, held)| (*holder, &held.from, held.mode)))
+        let all = self.grants.keys().into_iter().chain(self.grants.range_starts());
+        all.map(|(key, unit, mode)| (unit, key, mode))
     }
 
     /// Every waiter: what it wants, for how long, and whom it waits for.
@@ -212,48 +213,14 @@ impl Table {
         })
     }
 
-    fn grant(&mut self, unit: Age, claim: &Claim) -> bool {
-        let Some(to) = &claim.to else {
-            let holders = self.keys.entry(claim.from.clone()).or_default();
-            if let Some((_, mode)) = holders.iter_mut().find(|(holder, _)| *holder == unit) {
-                *mode = claim.mode.max(*mode);
-                return false;
-            }
-            holders.push((unit, claim.mode));
-            return true;
-        };
-        let touches = |held: &Claim| held.from <= *to && Some(&claim.from) <= held.to.as_ref();
-        let mut own = self.ranges.iter_mut().filter(|(holder, _)| *holder == unit);
-        if let Some((_, held)) = own.find(|(_, held)| held.mode == claim.mode && touches(held)) {
-            held.from = held.from.clone().min(claim.from.clone());
-            held.to = held.to.clone().max(claim.to.clone());
-            return false;
-        }
-        self.ranges.push((unit, claim.clone()));
-        true
-    }
-
-    /// The other units whose locks conflict with `claim`.
-    fn holders(&self, unit: Age, claim: &Claim) -> SmallVec<[Age; 4]> {
-        let keys = self.keys.range(&claim.from..).take_while(|(key, _)| claim.contains(key));
-        let keys = keys.flat_map(|(_, holders)| holders);
-        let keys = keys.filter(|(_, mode)| mode.conflicts_with(claim.mode)).map(|held| held.0);
-        let ranges = self.ranges.iter().filter(|(_, held)| held.conflicts_with(claim));
-        let mut holders: SmallVec<[Age; 4]> =
-            keys.chain(ranges.map(|held| held.0)).filter(|&holder| holder != unit).collect();
-        holders.sort_unstable();
-        holders.dedup();
-        holders
-    }
-
     /// The units that `unit` must wait for: holders, and older waiters that it may not pass.
     pub fn blockers(&self, unit: Age, claim: &Claim, rerun: bool) -> SmallVec<[Age; 4]> {
-        let mut blockers = self.holders(unit, claim);
+        let mut blockers = self.grants.holders(unit, claim);
         for (&age, waiter) in self.waiters.range(..unit) {
             if (rerun || waiter.losses > LOSSES_BEFORE_HUNGRY)
                 && waiter.claim.conflicts_with(claim)
                 // Queueing behind one who waits for us would be a deadlock of our own making.
-                && !self.holders(age, &waiter.claim).contains(&unit)
+                && !self.grants.holders(age, &waiter.claim).contains(&unit)
             {
                 blockers.push(age);
             }

@@ -97,6 +97,9 @@ impl Window {
 
     /// Lays up to `most` of `newer` over what is there, and narrows the window if it has more.
     pub fn cover(&mut self, newer: &Changes, most: usize) {
+        if newer.is_empty() {
+            return;
+        }
         let mut within = newer.range(&self.from..&self.to);
         let mut next =
             || if self.order == Order::Ascending { within.next() } else { within.next_back() };
@@ -113,11 +116,7 @@ impl Window {
     /// The first `limit` entries of the window, with `engine` beneath it.
     pub fn read(&self, engine: &dyn Reader, limit: usize) -> io::Result<Vec<(Key, Value)>> {
         if self.changes.is_empty() {
-            let mut entries = Vec::with_capacity(limit.min(1024));
-            for entry in engine.range(&self.from, &self.to, self.order).take(limit) {
-                entries.push(entry?);
-            }
-            return Ok(entries);
+            return engine.first([&self.from, &self.to], self.order, limit);
         }
         let changes = self.changes.range(&self.from..&self.to);
         let mut changes = match self.order {
