@@ -11,6 +11,8 @@ from .postgres import Postgres
 from .results import RATE, TIMES, Result, Target, median_row, ratios
 
 SOURCE = Path(__file__).resolve().parents[1] / "cobol"
+# One region takes about this long to bring the accounts into the cache.
+FILLING_SECONDS = 5
 
 
 class CobolDowney(Downey):
@@ -29,7 +31,10 @@ class CobolDowney(Downey):
 def debit_credit(bench: Bench) -> Result:
     with bench.fresh(CobolDowney, BASE_SCALE) as system:
         peer = (bench.base(Postgres.name), bench.best_clients(Postgres.name))
-        rates = bench.interleave({"COBOL": (system, bench.best_clients(Downey.name)), "peer": peer})
+        entrants = {"COBOL": (system, bench.best_clients(Downey.name)), "peer": peer}
+        for entrant, clients in entrants.values():
+            bench.turn(entrant).measure(clients, FILLING_SECONDS, 0)
+        rates = bench.interleave(entrants)
     times = ratios(rates["COBOL"], rates["peer"])
     return Result(
         [

@@ -47,6 +47,21 @@ fn each_scheduling_has_fresh_storage_and_every_call_interface() {
 }
 
 #[test]
+fn a_replacement_that_waits_for_the_next_call_acts_as_any_other() {
+    let folder = Folder::with_defs(&[("library.asm", include_str!("defs/library.asm"))]);
+    folder.write("programs/cdesk.c", source("holder.c"));
+    folder.run("build", &[]).succeeds();
+    let server = folder.serve(&[]);
+    assert_eq!(enter(&server, "CDESK PLAIN"), "-- B001PPPPP");
+    assert_eq!(enter(&server, "CDESK KEY"), "DA B001PPPPP");
+    assert_eq!(enter(&server, "CDESK BACK OUT"), "-- B001PPPPP");
+    assert_eq!(enter(&server, "CDESK DELETED"), "DJ B001PPPPP");
+    assert_eq!(enter(&server, "CDESK TWICE"), "-- B0012TTTT");
+    server.post("/v1/transactions", &[], json!({ "text": "CDESK END" }));
+    assert_eq!(enter(&server, "CDESK SHOW"), "-- B001EEEEE");
+}
+
+#[test]
 fn every_failure_is_named_and_backed_out() {
     let folder = desk();
     let strict = ["--set", "cobol.refuse_short_areas=true"];

@@ -148,4 +148,7 @@ pub enum Request<'a> {
     /// Answered by [`Called`].
     CallWithMasks(Target<'a>, &'a [u8], Vec<&'a [u8]>, &'a [u8]),
     Sql(Name, &'a str, Vec<Option<&'a str>>),
+    /// A REPL that [`Called`] said would succeed, and then the frame of the next request, whose
+    /// answer serves for both. That saves a round trip.
+    Replaced(Pcb, &'a [u8], &'a [u8]),
 }

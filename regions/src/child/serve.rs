@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bincode::Encode;
 use downey_config::{Dbd, Name};
-use downey_dli::Status;
+use downey_dli::{Function, Status};
 
 use super::outline::Outline;
 use super::process::Process;
@@ -37,18 +37,28 @@ pub(super) async fn run(
             std::io::ErrorKind::UnexpectedEof => lost("its process ended".into()),
             _ => lost(error.to_string()),
         })?;
-        match protocol::decode(heard) {
+        let mut request = protocol::decode(heard);
+        if let Ok(Request::Replaced(pcb, segment, next)) = request {
+            segment.clone_into(&mut area);
+            // The session remembers an abend, and fails the next call or the commit with it.
+            let status = session.call(pcb, Function::Repl, &[], &mut area).await;
+            if status.is_ok_and(|status| status != Status::OK) {
+                return Err(lost("its process did not wait for a REPL that was refused".into()));
+            }
+            request = protocol::decode(next);
+        }
+        match request {
             Ok(Request::End(outcome)) => return Ok(outcome.map_err(Ending::into_abend)),
             Ok(Request::Last(outcome)) => {
                 process.end();
                 return Ok(outcome.map_err(Ending::into_abend));
             }
-            Ok(request) => answer(request, session, &mut area, said).await,
-            Err(_) => {
+            Ok(Request::Replaced(..)) | Err(_) => {
                 let cause = "its process made a call that this server does not know; build the \
                              server and the application with the same release";
                 return Err(lost(cause.into()));
             }
+            Ok(request) => answer(request, session, &mut area, said).await,
         }
         has_called = true;
         // A child that answers at once never makes this task wait, and it must stay stoppable.
@@ -81,7 +91,9 @@ fn code(status: Status) -> Code {
 async fn answer(request: Request<'_>, ims: &mut Session, area: &mut Vec<u8>, out: &mut Vec<u8>) {
     let mut fill = |bytes: &[u8]| bytes.clone_into(area);
     match request {
-        Request::End(_) | Request::Last(_) => unreachable!("an end is not answered"),
+        Request::End(_) | Request::Last(_) | Request::Replaced(..) => {
+            unreachable!("these have no answer")
+        }
         Request::Surroundings { with_views } => {
             protocol::encode(views::surroundings(ims, with_views), out)
         }

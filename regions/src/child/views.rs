@@ -4,11 +4,14 @@
 //! A PCB's *place* is 0 for the I/O PCB, and then counts the alternate and the database PCBs.
 #![allow(missing_docs, reason = "these are frames of the protocol, which is not public API")]
 
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
 use bincode::{BorrowDecode, Decode, Encode};
 use downey_config::{DatabasePcb, Dbd, Name, RecordFormat, SensitiveSegment};
 
+#[cfg(doc)]
+use super::protocol::Request;
 use super::protocol::{Areas, Code};
 use super::serve::put;
 use crate::Pcb;
@@ -78,6 +81,9 @@ pub struct Called<'a> {
     pub area: &'a [u8],
     pub aib: &'a [u8],
     pub further: Areas,
+    /// After a get-hold, where the key lies in `area`. If the next call is a REPL with no SSA that
+    /// keeps the key and the length, it may go as a [`Request::Replaced`].
+    pub sure_replacement: Option<Range<usize>>,
 }
 
 impl PcbView {
@@ -226,6 +232,9 @@ pub(super) async fn call(
         area: if area[..] == *given { &[] } else { area },
         aib: &aib,
         further: session.returned_areas().into(),
+        sure_replacement: pcb
+            .filter(|_| function.starts_with(b"GH") && aib.is_empty() && !area.is_empty())
+            .and_then(|pcb| session.sure_replacement(pcb)),
     };
     put(Ok(called), frame);
 }

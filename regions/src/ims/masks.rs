@@ -43,21 +43,28 @@ fn padded(name: Option<Name>) -> [u8; 8] {
     name.map_or(*BLANKS, |name| *name.padded())
 }
 
-/// Two hexadecimal digits to a byte.
-fn packed(digits: &str) -> impl Iterator<Item = u8> {
-    let value = |digit: u8| char::from(digit).to_digit(16).unwrap_or(0) as u8;
-    digits.as_bytes().chunks_exact(2).map(move |pair| value(pair[0]) << 4 | value(pair[1]))
+/// The last `N` bytes of `digits`, each of which is a nibble.
+fn packed<const N: usize>(digits: u128) -> [u8; N] {
+    *digits.to_be_bytes().last_chunk().expect("no field is longer")
+}
+
+/// A number with one decimal digit in each nibble.
+fn decimal(number: i32) -> u128 {
+    let digits = std::iter::successors(Some(number.unsigned_abs()), |it| Some(it / 10)).take(6);
+    digits.zip((0..).step_by(4)).map(|(rest, shift)| u128::from(rest % 10) << shift).sum()
 }
 
 /// The date and time fields of the I/O PCB: the short pair, and the long stamp. Both are in UTC.
-fn stamps(time: Timestamp) -> (String, String) {
+fn stamps(time: Timestamp) -> ([u8; 8], [u8; 12]) {
     let time = jiff::Timestamp::from_microsecond(time.0 as i64).unwrap_or_default();
-    let time = time.to_zoned(TimeZone::UTC);
-    let (year, day, clock) = (time.year(), time.day_of_year(), time.strftime("%H%M%S"));
-    let microseconds = time.subsec_nanosecond() / 1000;
+    let time = TimeZone::UTC.to_datetime(time);
+    let [hour, minute, second] = [time.hour(), time.minute(), time.second()].map(i32::from);
+    let (year, microseconds) = (i32::from(time.year()), time.subsec_nanosecond() / 1000);
+    let clock = decimal(hour * 10_000 + minute * 100 + second);
+    let start = |year| (decimal(year) << 16 | decimal(time.day_of_year().into()) << 4 | 0xF) << 24;
     (
-        format!("{:04}{day:03}F{clock}{}F", year - 1900, microseconds / 100_000),
-        format!("{year:04}{day:03}F{clock}{microseconds:06}000C"),
+        packed((start(year - 1900) | clock) << 8 | decimal(microseconds / 100_000) << 4 | 0xF),
+        packed((start(year) | clock) << 40 | decimal(microseconds) << 16 | 0xC),
     )
 }
 
@@ -115,8 +122,7 @@ impl Session {
 
     fn io_mask(&self) -> Vec<u8> {
         let input = self.jobs.last().and_then(|job| Some(&job.input.as_ref()?.1));
-        let none = || ("0".repeat(16), "0".repeat(24));
-        let (short, long) = input.map_or_else(none, |input| stamps(input.arrived()));
+        let (short, long) = input.map(|input| stamps(input.arrived())).unwrap_or_default();
         let (user, kind) = match input {
             Some(input) => input.user().map_or((input.lterm(), b'L'), |user| (user, b'U')),
             None => (self.psb.name, b'P'),
@@ -128,12 +134,12 @@ impl Session {
             [if path.is_some() { 0x40 } else { 0 }, 0]
                 .into_iter()
                 .chain(self.statuses[0].0)
-                .chain(packed(&short)),
+                .chain(short),
         );
         mask.extend(self.source.as_ref().map_or(0, |source| source.sequence).to_be_bytes());
         let mod_name = self.jobs.last().and_then(|job| job.mod_in_force()).unwrap_or(*BLANKS);
         mask.extend([mod_name, *user.padded(), *BLANKS].as_flattened());
-        mask.extend(packed(&long).chain([kind, 0, 0, 0]));
+        mask.extend(long.into_iter().chain([kind, 0, 0, 0]));
         mask
     }
 
@@ -292,5 +298,18 @@ impl Session {
             group,
         ];
         fields.concat()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stamps_are_packed_decimal() {
+        let time: jiff::Timestamp = "2031-02-03T14:05:09.870012Z".parse().unwrap();
+        let (short, long) = stamps(Timestamp(time.as_microsecond() as u64));
+        assert_eq!(short, [0x01, 0x31, 0x03, 0x4F, 0x14, 0x05, 0x09, 0x8F]);
+        assert_eq!(long, [0x20, 0x31, 0x03, 0x4F, 0x14, 0x05, 0x09, 0x87, 0x00, 0x12, 0x00, 0x0C]);
     }
 }

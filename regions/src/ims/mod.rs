@@ -204,6 +204,12 @@ impl Session {
         self.database_index(pcb).map(|index| self.schedule.feedback(index))
     }
 
+    /// As [`Schedule::sure_replacement`], and only if this program may update the database now.
+    pub(crate) fn sure_replacement(&self, pcb: Pcb) -> Option<std::ops::Range<usize>> {
+        let index = self.database_index(pcb).filter(|&it| self.access[it] == Access::Update)?;
+        self.schedule.sure_replacement(index)
+    }
+
     fn database_index(&self, pcb: Pcb) -> Option<usize> {
         match pcb {
             Pcb::Database(index) if index < self.access.len() => Some(index),

@@ -32,7 +32,7 @@ pub(crate) struct Slot {
     pub key: Vec<u8>,
     /// Where the sequence field starts in `key`.
     key_at: usize,
-    /// That twin's data, unless a keyed search went through it without reading it.
+    /// That twin's data, unless it has been left to be read when it is needed.
     pub value: Option<Value>,
     /// In a routed view, the stored keys of that twin's segment and of its destination parent.
     homes: [Vec<u8>; 2],

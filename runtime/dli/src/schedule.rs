@@ -1,5 +1,6 @@
 //! A program's database PCBs, and the entry point of every call.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use downey_config::{Name, Psb};
@@ -128,6 +129,18 @@ impl Schedule {
         self.offline = offline;
     }
 
+    /// Where the key lies in the segment that a get-hold has just returned, if a REPL with no SSA
+    /// is sure of a blank status so long as it keeps that key and the length.
+    pub fn sure_replacement(&self, pcb: usize) -> Option<Range<usize>> {
+        let Pcb { view, state, extras, .. } = self.pcbs.get(pcb)?;
+        let (kind, data) = state.held_alone()?;
+        let kind = &view.kinds[kind];
+        let is_plain = !view.involved && !extras.apply && kind.own.layout.captures.is_empty();
+        let is_allowed = !self.read_only && view.allows.replace && kind.allows.replace;
+        let fits = !kind.variable && data.len() == kind.bytes && view.check_size(data.len()).is_ok();
+        (is_plain && is_allowed && fits).then(|| kind.key.clone())
+    }
+
     /// The key of the record that a PCB last entered.
     ///
     /// # Panics
@@ -185,7 +198,26 @@ impl Schedule {
         if self.pcbs.get(pcb).is_some_and(|own| own.extras.apply || !function.is_ordinary()) {
             return Box::pin(self.call_special(unit, pcb, function, ssas, io_area)).await;
         }
+        if let Some(status) = self.step(unit, pcb, function, ssas, io_area) {
+            return Ok(status);
+        }
         self.call_plainly(unit, pcb, function, ssas, io_area).await
+    }
+
+    /// Makes a GN that needs only what has been read ahead.
+    #[inline]
+    pub(crate) fn step(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Option<Status> {
+        let is_plain = function == Function::Gn && ssas.is_empty();
+        let Pcb { view, state, .. } = self.pcbs.get_mut(pcb).filter(|_| is_plain)?;
+        self.request.clear();
+        Call { view, state, unit, request: &self.request }.step(io_area)
     }
 
     /// One of the nine ordinary calls, under the rules that every organisation has.

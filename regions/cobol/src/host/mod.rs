@@ -8,6 +8,7 @@ mod commands;
 mod dates;
 mod environment;
 mod files;
+mod outbox;
 mod schedule;
 mod shim;
 mod sql;
@@ -66,7 +67,7 @@ enum Stop {
 /// Sends a request, and leaves the region's next frame in `frame`.
 fn exchange(request: impl Encode, frame: &mut Vec<u8>) -> io::Result<()> {
     let channel = CHANNEL.get().expect("it is opened first");
-    protocol::encode(request, frame);
+    outbox::encode(request, frame);
     channel.send(frame)?;
     if channel.receive_blocking(frame).is_err() {
         // The server has gone, and with it the unit of work.
@@ -86,7 +87,7 @@ fn end_process() -> ! {
 fn leave_for_good(outcome: Result<(), Ending>) -> ! {
     let mut frame = Vec::new();
     shim::flush();
-    protocol::encode(Request::Last(outcome.map_err(files::with_last_output)), &mut frame);
+    outbox::encode(Request::Last(outcome.map_err(files::with_last_output)), &mut frame);
     CHANNEL.get().iter().for_each(|channel| drop(channel.send(&frame)));
     end_process()
 }

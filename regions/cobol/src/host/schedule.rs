@@ -9,7 +9,7 @@ use downey_regions::Pcb;
 use downey_regions::protocol::{self, Areas, Called, Code, Ending, PcbView, Request, Target, code};
 
 use super::shim::{self, Argument, MAX_PCBS, Shared};
-use super::{Stop, exchange};
+use super::{Stop, exchange, outbox};
 use crate::exec_dli::Command;
 
 /// Masks often declare more than there is, such as the longest key of the whole shop.
@@ -110,6 +110,14 @@ impl Schedule {
         area: &[u8],
     ) -> Result<Code, Stop> {
         let slot = place.map(|place| &self.slots[place]);
+        if let Some(slot) = slot.filter(|_| function == b"REPL" && aib.is_none())
+            && parameters.is_empty()
+            && outbox::take_replacement(slot.view.pcb, area)
+        {
+            slot.mask.set(STATUS_AT, b"  ");
+            self.area.clear();
+            return Ok(*b"  ");
+        }
         let target =
             aib.map_or_else(|| Target::Pcb(slot.map_or(Pcb::Io, |it| it.view.pcb)), Target::Aib);
         let request = Request::CallWithMasks(target, function, parameters, area);
@@ -118,6 +126,9 @@ impl Schedule {
             self.slots[place].mask.set(0, mask);
         }
         slot.zip(called.status).iter().for_each(|(slot, status)| slot.mask.set(STATUS_AT, status));
+        if let Some((slot, key)) = slot.zip(called.sure_replacement) {
+            outbox::note_hold(slot.view.pcb, called.area, key);
+        }
         called.area.clone_into(&mut self.area);
         called.aib.clone_into(&mut self.aib);
         self.further = called.further;

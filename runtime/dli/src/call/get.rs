@@ -15,12 +15,6 @@ use crate::{Function, Status, keys};
 impl Call<'_> {
     pub async fn get(&mut self, function: Function, area: &mut Vec<u8>) -> Result<Status, Failure> {
         let (view, request) = (self.view, self.request);
-        if function == Function::Gn
-            && request.target.is_none()
-            && let Some(kind) = self.step()
-        {
-            return Ok(self.deliver_step(kind, area));
-        }
         self.check_get()?;
         let mode = if function.holds() { Mode::Exclusive } else { Mode::Shared };
         let lock = view.locking.then_some(mode);
@@ -49,16 +43,6 @@ impl Call<'_> {
             self.state.hold = Some(Segments { lowest, levels });
         }
         Ok(status)
-    }
-
-    #[inline]
-    fn deliver_step(&mut self, index: usize, area: &mut Vec<u8>) -> Status {
-        let (status, kind) = (self.movement_to(index), &self.view.kinds[index]);
-        let state = &mut *self.state;
-        state.describe(self.view, &kind.path);
-        (state.previous, state.parentage) = (Some(index), Some(state.position.parentage(index)));
-        kind.show(state.position.slots[index].value.as_deref().unwrap_or_default(), area);
-        status
     }
 
     fn check_get(&self) -> Result<(), Failure> {
@@ -234,7 +218,8 @@ impl Call<'_> {
     }
 
     /// How a get with no SSA reports its move to `kind`.
-    fn movement_to(&self, kind: usize) -> Status {
+    #[inline]
+    pub(super) fn movement_to(&self, kind: usize) -> Status {
         let Some(previous) = self.state.previous else { return Status::OK };
         match self.view.kinds[kind].level().cmp(&self.view.kinds[previous].level()) {
             Ordering::Less => Status::GA,

@@ -115,6 +115,14 @@ impl PcbState {
         self.position.is_on(view, ROOT)
     }
 
+    /// The kind and data of the segment that is held, if there is just one.
+    pub fn held_alone(&self) -> Option<(usize, &[u8])> {
+        let hold = self.hold.filter(|hold| hold.levels.is_power_of_two())?;
+        let is_lowest = hold.levels.ilog2() + 1 == u32::from(self.feedback.level);
+        let data = self.position.slots[hold.lowest].value.as_deref().filter(|_| is_lowest)?;
+        Some((hold.lowest, data))
+    }
+
     /// Goes back to the top of the database.
     fn rewind(&mut self) {
         self.position.rewind();

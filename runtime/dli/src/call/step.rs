@@ -4,14 +4,15 @@
 //! order, and it may read the next entry's type. In every other case the general walk decides.
 
 use super::Call;
+use crate::Status;
 use crate::keys::GENERATION_BYTES;
 use crate::position::Place;
 use crate::view::ROOT;
 
 impl Call<'_> {
-    /// Moves to the next segment and gives its kind, or else leaves position alone.
+    /// Makes the whole call, or else changes nothing.
     #[inline]
-    pub(super) fn step(&mut self) -> Option<usize> {
+    pub fn step(&mut self, area: &mut Vec<u8>) -> Option<Status> {
         let (view, state) = (self.view, &mut *self.state);
         let (position, tip) = (&mut state.position, state.previous?);
         if !view.in_stored_order || position.tip() != tip || position.place(view, tip) != Place::On
@@ -36,8 +37,22 @@ impl Call<'_> {
         if !kind.allows.read || kind.twin_key(key, key_at).len() != key.len() {
             return None;
         }
-        position.land(view, index, key, Some(view.widen(kind, value.clone())));
+        area.clear();
+        // Under a lock the data stays as it is, so a later call that needs it can read it again.
+        if view.locking && (kind.variable || value.len() >= kind.bytes) {
+            kind.show(value, area);
+            position.land(view, index, key, None);
+        } else {
+            let value = view.widen(kind, value.clone());
+            kind.show(&value, area);
+            position.land(view, index, key, Some(value));
+        }
         state.reader.pass();
-        Some(index)
+        let status = self.movement_to(index);
+        let state = &mut *self.state;
+        state.describe(view, &kind.path);
+        (state.previous, state.parentage) = (Some(index), Some(state.position.parentage(index)));
+        (state.hold, state.feedback.status) = (None, status);
+        Some(status)
     }
 }

@@ -75,7 +75,10 @@ impl Schedule {
         let is_divided = !self.pcbs[pcb].extras.parts.is_empty();
         let savepoint = (is_divided && function == Function::Isrt).then(|| unit.savepoint());
         let searched = if is_divided { self.roots_ahead(pcb, function) } else { None };
-        let status = self.call_plainly(unit, pcb, function, ssas, area).await?;
+        let status = match self.step(unit, pcb, function, ssas, area) {
+            Some(status) => status,
+            None => self.call_plainly(unit, pcb, function, ssas, area).await?,
+        };
         let searches = !matches!(function, Function::Repl | Function::Dlet);
         let has_run = status.is_success() || matches!(status, Status::GE | Status::GB | Status::II);
         if is_divided && searches && has_run {

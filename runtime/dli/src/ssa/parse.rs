@@ -22,13 +22,19 @@ struct Form {
 }
 
 impl Request {
-    /// Replaces the request with that of `ssas`.
-    pub fn parse(&mut self, view: &View, ssas: &[&[u8]]) -> Result<(), Refusal> {
+    /// Makes it the request of a call with no SSA.
+    #[inline]
+    pub fn clear(&mut self) {
         self.target = None;
         (self.restart, self.classes) = (false, 0);
         self.levels.clear();
         self.conditions.clear();
         self.values.clear();
+    }
+
+    /// Replaces the request with that of `ssas`.
+    pub fn parse(&mut self, view: &View, ssas: &[&[u8]]) -> Result<(), Refusal> {
+        self.clear();
         let mut bytes = 0;
         for ssa in ssas {
             let (name, mut rest) = split_name(ssa);
