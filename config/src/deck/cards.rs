@@ -167,7 +167,8 @@ impl<'a> Statements<'a> {
     fn peek(&mut self) -> Option<Card<'a>> {
         let line = *self.lines.peek()?;
         let whole = Spot { end: self.next.start + line.len(), ..self.next };
-        let last = line.char_indices().nth(STATEMENT_COLUMNS);
+        let is_long = line.len() > STATEMENT_COLUMNS;
+        let last = is_long.then(|| line.char_indices().nth(STATEMENT_COLUMNS)).flatten();
         let body = &line[..last.map_or(line.len(), |(at, _)| at)];
         let mark = last.filter(|(_, c)| *c != ' ').map(|(at, c)| whole.slice(at, c.len_utf8()));
         Some(Card { body, spot: whole.slice(0, body.len()), mark })
@@ -264,6 +265,7 @@ fn append(
     problems: &mut Problems,
 ) -> Ending {
     let start = statement.operands.len();
+    statement.operands.reserve(card.body.len() - from);
     for character in card.body[from..].chars() {
         match character {
             ' ' if !*quoted => break,

@@ -30,6 +30,9 @@ pub fn decode(bytes: &[u8]) -> Result<Text, Refusal> {
     if bytes.len() > limits::FILE_BYTES {
         return Err(Refusal::too_large());
     }
+    if let Some(lines) = laid_out_already(bytes) {
+        return Ok(Text { lines: lines.into(), tabbed: false });
+    }
     let characters = characters(bytes);
     let characters = characters.trim_start_matches('\u{FEFF}');
     let characters = match characters.rfind(char::from(CTRL_Z)) {
@@ -46,6 +49,14 @@ pub fn decode(bytes: &[u8]) -> Result<Text, Refusal> {
         });
     }
     lay_out(characters)
+}
+
+/// The usual file, which needs no change: several short lines of plain ASCII, each with its `\n`.
+fn laid_out_already(bytes: &[u8]) -> Option<&str> {
+    let is_plain = bytes.iter().fold(true, |all, byte| all & matches!(byte, b' '..=b'~' | b'\n'));
+    let text = str::from_utf8(bytes).ok().filter(|_| is_plain)?;
+    let body = text.strip_suffix('\n').filter(|it| it.contains('\n') && !it.ends_with('\n'))?;
+    body.lines().all(|line| line.len() <= limits::LINE_COLUMNS).then_some(text)
 }
 
 /// Reads UTF-16 by its mark, EBCDIC by its blanks, then UTF-8, and failing that Latin-1.

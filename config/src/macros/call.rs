@@ -111,6 +111,9 @@ impl<'a> Call<'a> {
 
     /// The first `N` items of a list that has no more.
     pub fn list<const N: usize>(&mut self, value: Value<'a>) -> [Value<'a>; N] {
+        if value.is_empty() {
+            return [value; N];
+        }
         let mut items = value.items();
         let list = std::array::from_fn(|_| items.next().unwrap_or(Value { text: "", ..value }));
         if let Some(extra) = items.find(|item| !item.is_empty()) {
@@ -176,9 +179,9 @@ impl<'a> Call<'a> {
     }
 
     pub fn choice(&mut self, value: Value, choices: &[&'static str]) -> Option<&'static str> {
-        let value = value.bare();
+        let value = Some(value.bare()).filter(|value| !value.is_empty())?;
         let choice = choices.iter().copied().find(|choice| *choice == value.text);
-        if choice.is_none() && !value.is_empty() {
+        if choice.is_none() {
             let choices = || choices.iter().copied();
             let all = format!("give {}", alternatives(choices()));
             // Any letter is one slip from any other, so short words get the whole list.
@@ -191,6 +194,7 @@ impl<'a> Call<'a> {
 
     /// The meaning of one of the words in a table.
     pub fn lookup<T: Copy>(&mut self, value: Value, table: &[(&'static str, T)]) -> Option<T> {
+        let value = Some(value).filter(|value| !value.is_empty())?;
         let words: Vec<_> = table.iter().map(|(word, _)| *word).collect();
         let choice = self.choice(value, &words)?;
         table.iter().find(|(word, _)| *word == choice).map(|(_, meaning)| *meaning)

@@ -301,7 +301,7 @@ fn words_and_class(
     groups: &[&[&'static str]],
 ) -> (Vec<&'static str>, Option<u16>) {
     let (mut words, mut class) = (Vec::new(), None);
-    for item in call.list::<3>(call.value(keyword)) {
+    for item in call.list::<3>(call.value(keyword)).into_iter().filter(|it| !it.is_empty()) {
         if item.text.starts_with(|first: char| first.is_ascii_digit()) {
             class = call.number(item, limits::CLASS);
         } else if let Some(word) = call.choice(item, &groups.concat()) {

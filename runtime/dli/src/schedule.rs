@@ -137,7 +137,8 @@ impl Schedule {
         let kind = &view.kinds[kind];
         let is_plain = !view.involved && !extras.apply && kind.own.layout.captures.is_empty();
         let is_allowed = !self.read_only && view.allows.replace && kind.allows.replace;
-        let fits = !kind.variable && data.len() == kind.bytes && view.check_size(data.len()).is_ok();
+        let fits =
+            !kind.variable && data.len() == kind.bytes && view.check_size(data.len()).is_ok();
         (is_plain && is_allowed && fits).then(|| kind.key.clone())
     }
 

@@ -320,7 +320,9 @@ mod tests {
                 assert_eq!(ours, theirs);
                 assert_eq!(cache.first([&from, &to], Order::Ascending, limit).unwrap(), theirs);
                 for key in (start.saturating_sub(20)..start + 200).map(key) {
-                    let Some(known) = cache.runs.get(&key, cache.runs.hasher.hash_one(&key)) else { continue };
+                    let Some(known) = cache.runs.get(&key, cache.runs.hasher.hash_one(&key)) else {
+                        continue;
+                    };
                     assert_eq!(known, cache.engine.get(&key).unwrap());
                     served += 1;
                 }

@@ -125,9 +125,8 @@ impl Grants {
     /// The other units whose locks conflict with `claim`, oldest first.
     pub fn holders(&self, unit: Age, claim: &Claim) -> SmallVec<[Age; 4]> {
         let mut found = SmallVec::<[Age; 4]>::new();
-        let conflicts = |&(holder, mode): &(Age, Mode)| {
-            holder != unit && mode.conflicts_with(claim.mode)
-        };
+        let conflicts =
+            |&(holder, mode): &(Age, Mode)| holder != unit && mode.conflicts_with(claim.mode);
         let mut note = |holders: &[(Age, Mode)]| {
             holders.iter().filter(|it| conflicts(it)).for_each(|it| found.push(it.0));
         };
