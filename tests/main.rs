@@ -10,6 +10,7 @@ mod durability;
 mod gateway;
 mod harness;
 mod hosts;
+mod limits;
 mod links;
 mod listeners;
 mod manual;

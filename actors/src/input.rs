@@ -7,7 +7,7 @@ use std::time::Duration;
 use downey_config::Name;
 use downey_runtime::record::Record;
 use downey_runtime::{Token, Unit, UnitError};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 use crate::console::{Issuer, Source};
 use crate::desk::{Manner, Order, Request};
@@ -45,7 +45,13 @@ pub trait InputEdit: Send + Sync + 'static {
 /// A share of the memory for input that is not logged yet.
 pub(crate) type Permit = OwnedSemaphorePermit;
 
+/// Input that is longer than this counts for as long as its sender waits, even once it is logged.
+const LONG_INPUT_BYTES: usize = 16 << 10;
+/// The memory for that, as a multiple of the memory for input that is not logged yet.
+const LONG_INPUT_SHARES: usize = 4;
+
 pub(crate) struct Admission {
+    long_input_bytes: Semaphore,
     bytes: Arc<Semaphore>,
     total: usize,
     /// How many terminals wait for an answer.
@@ -57,6 +63,7 @@ impl Admission {
         Self {
             bytes: Arc::new(Semaphore::new(bytes as usize)),
             total: bytes as usize,
+            long_input_bytes: Semaphore::new(LONG_INPUT_SHARES * bytes as usize),
             senders: AtomicUsize::new(0),
         }
     }
@@ -64,6 +71,14 @@ impl Admission {
     /// Takes `bytes` if they are free now.
     pub fn reserve(&self, bytes: usize) -> Option<Permit> {
         self.bytes.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+    }
+
+    /// A sender that waits keeps its input in memory. Short input needs no share of this, so long
+    /// input that is held up keeps out only its like.
+    fn keep(&self, bytes: usize) -> Result<Option<Box<SemaphorePermit<'_>>>, Refusal> {
+        let share =
+            || self.long_input_bytes.try_acquire_many(bytes.min(self.total) as u32).map(Box::new);
+        (bytes > LONG_INPUT_BYTES).then(share).transpose().map_err(|_| Refusal::Overloaded)
     }
 
     pub fn bytes_in_use(&self) -> usize {
@@ -109,6 +124,7 @@ impl Hub {
             node.note_input();
             return Box::pin(self.once_safe(Ok(Answer::Reply(entry.segments)))).await;
         }
+        let _kept = self.admission.keep(entry.segments.bytes())?;
         let permit = self.admit(&entry).await?;
         let copy = self.monitor.capture.copy(&entry);
         let (exchange, obstacle) =

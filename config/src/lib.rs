@@ -19,6 +19,7 @@ pub mod resources;
 pub mod settings;
 
 pub use deck::decode_source;
+pub use deck::files::read_source_file;
 pub use model::*;
 pub use name::{Name, NameError};
 pub use outline::{Mismatch, Outline, Traits, verify_network};

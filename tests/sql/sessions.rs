@@ -234,10 +234,10 @@ fn what_is_malformed_or_too_large_is_refused() {
     }
     let mut client = bank(&server);
     for (query, state) in [
-        (format!("SELECT {}1", "1 + ".repeat(100_000)), "54001"),
+        (format!("SELECT {}1", "1 + ".repeat(9000)), "54001"),
         (format!("SELECT {}1", "1 + ".repeat(3900)), "54001"),
         (format!("SELECT {}1{}", "(".repeat(2000), ")".repeat(2000)), "54001"),
-        (format!("SELECT 1{}", " UNION SELECT 1, 1".repeat(50_000)), "54001"),
+        (format!("SELECT 1{}", " UNION SELECT 1,1".repeat(8100)), "54001"),
         (
             "SELECT repeat('x', 9999) || n FROM generate_series(1, 99999) n ORDER BY 1".into(),
             "53200",

@@ -82,6 +82,7 @@ pub mod state {
         CANCELLED b"57014"
         ENDED b"57P01"
         NOT_ACTIVE b"57P03"
+        IDLE_SESSION b"57P05"
         DISK b"58030"
         INTERNAL b"XX000"
         BAD_DATA b"XX001"

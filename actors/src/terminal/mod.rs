@@ -2,6 +2,7 @@
 
 pub mod connect;
 pub mod http;
+mod impatient;
 pub mod screen;
 
 use std::io;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use downey_config::settings::Settings;
 use downey_runtime::env::{Listener, Stream};
 use futures_util::future::LocalBoxFuture;
+use impatient::Impatient;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{Hub, groups};
@@ -50,12 +52,14 @@ pub async fn accept<F: Future<Output = ()> + 'static>(
     kind: &str,
     terminal: impl Fn(Stream, SocketAddr) -> F,
 ) -> ! {
-    let open = Rc::new(());
+    let (open, limits) = (Rc::new(()), &host.settings().limits);
+    // HTTP clients and coordinators are silent while they wait, and have rules of their own.
+    let idle =
+        if matches!(kind, "connect" | "tn3270") { limits.idle_timeout } else { Duration::ZERO };
     loop {
         match listener.accept().await {
-            Ok((stream, peer))
-                if Rc::strong_count(&open) <= host.settings().limits.connections as usize =>
-            {
+            Ok((stream, peer)) if Rc::strong_count(&open) <= limits.connections as usize => {
+                let stream = Box::new(Impatient::new(stream, limits.client_timeout, idle));
                 let (counted, session) = (open.clone(), terminal(stream, peer));
                 let session = async move {
                     session.await;

@@ -85,14 +85,10 @@ impl Walk {
             let message = "this is neither a file nor a folder".to_owned();
             return Err(Refusal { message, remedy: "save the source in an ordinary file" });
         }
-        let most = limits::FILE_BYTES as u64;
-        if metadata.len() > most {
+        if metadata.len() > limits::FILE_BYTES as u64 {
             return Err(Refusal::too_large());
         }
-        // The file may have grown since. One byte too many is enough for decoding to refuse it.
-        let mut bytes = Vec::new();
-        fs::File::open(path)?.take(most + 1).read_to_end(&mut bytes)?;
-        Ok(Some(bytes))
+        Ok(Some(read_source_file(path)?))
     }
 
     fn list(&mut self, folder: &Path) -> Result<(), Refusal> {
@@ -139,4 +135,14 @@ impl From<io::Error> for Refusal {
         let message = format!("this path cannot be read: {error}");
         Self { message, remedy: "check its spelling and its permissions" }
     }
+}
+
+/// The bytes of a file that a person wrote. One of over 16 MiB is refused.
+pub fn read_source_file(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    fs::File::open(path)?.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limits::FILE_BYTES {
+        return Err(std::io::Error::other(format!("it is over {} MiB", limits::FILE_BYTES >> 20)));
+    }
+    Ok(bytes)
 }

@@ -259,6 +259,9 @@ table! {
         /// How long a client may take to finish a request or to read a reply.
         #[serde(with = "humantime_serde")]
         client_timeout: Duration = Duration::from_secs(30),
+        /// How long an IMS Connect, 3270 or SQL client may send nothing; 0s is no limit.
+        #[serde(with = "humantime_serde")]
+        idle_timeout: Duration = Duration::from_secs(7 * 24 * 3600),
         /// How long a client that sets no timer of its own waits for a reply.
         #[serde(with = "humantime_serde")]
         reply_timeout: Duration = Duration::from_secs(120),
@@ -413,6 +416,11 @@ impl Settings {
             (limits.connections > 0, "limits.connections", "1 or more"),
             (!limits.client_timeout.is_zero(), "limits.client_timeout", "more than 0s"),
             (!limits.reply_timeout.is_zero(), "limits.reply_timeout", "more than 0s"),
+            (
+                limits.idle_timeout.as_secs() <= 3650 * 24 * 3600,
+                "limits.idle_timeout",
+                "at most 3650days",
+            ),
             (limits.queue_depth > 0, "limits.queue_depth", "1 or more"),
             (within(limits.unit_size, kib(64), gib(1)), "limits.unit_size", "64 KiB to 1 GiB"),
             (limits.locks > 0, "limits.locks", "1 or more"),

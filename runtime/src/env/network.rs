@@ -2,11 +2,19 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, Once};
+use std::time::Duration;
 
 use async_trait::async_trait;
+use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+/// After this much silence the kernel asks whether a client's machine is still there.
+const PROBE_AFTER: Duration = Duration::from_secs(300);
+/// A quarter of the process's file descriptors, but no more than this, is never given to a client.
+const MAX_RESERVED_FILES: u64 = 4096;
 
 /// Bytes in both directions.
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -57,6 +65,9 @@ impl Network for Tcp {
     fn listen(&self, address: SocketAddr) -> io::Result<Box<dyn Listener>> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
+        // Each accepted socket inherits these.
+        socket.set_keepalive(true)?;
+        rustix::net::sockopt::set_tcp_keepidle(&socket, PROBE_AFTER)?;
         socket.bind(address)?;
         let listener = socket.listen(4096)?;
         let address = listener.local_addr()?;
@@ -70,6 +81,23 @@ impl Network for Tcp {
     }
 }
 
+/// A log that cannot open its next file stops the system. The kernel gives out the lowest free
+/// number, so a high one shows that all below it are taken.
+fn require_spare_files(accepted: &TcpStream) -> io::Result<()> {
+    static WARNING: Once = Once::new();
+    let most = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    if (accepted.as_raw_fd() as u64) < most - MAX_RESERVED_FILES.min(most / 4) {
+        return Ok(());
+    }
+    WARNING.call_once(|| {
+        tracing::warn!(
+            "NET003 connections are refused while this process is near its limit of {most} open \
+             files. Raise that with `ulimit -n`."
+        );
+    });
+    Err(io::ErrorKind::ConnectionAborted.into())
+}
+
 #[async_trait]
 impl Listener for Bound {
     fn address(&self) -> SocketAddr {
@@ -78,6 +106,7 @@ impl Listener for Bound {
 
     async fn accept(&self) -> io::Result<(Stream, SocketAddr)> {
         let (stream, peer) = self.0.accept().await?;
+        require_spare_files(&stream)?;
         // This fails only on a connection that is already broken, as its first read will show.
         let _ = stream.set_nodelay(true);
         Ok((Box::new(stream), peer))

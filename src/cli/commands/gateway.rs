@@ -20,6 +20,7 @@ const SETTINGS: &[&str] = &[
     "listen.insecure",
     "limits.connections",
     "limits.client_timeout",
+    "limits.idle_timeout",
     "limits.input_memory",
     "limits.message_size",
     "tls.certificate",

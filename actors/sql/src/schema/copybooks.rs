@@ -49,7 +49,8 @@ fn read_entry(
     let (file, wanted) =
         file.rsplit_once(':').map_or((file, None), |(file, record)| (file, Some(record)));
     let path = folder.join(file);
-    let text = std::fs::read(&path).map_err(|cause| format!("the file cannot be read: {cause}"))?;
+    let text = downey_config::read_source_file(&path)
+        .map_err(|cause| format!("the file cannot be read: {cause}"))?;
     let records =
         copybook::read_in_folder(&path.to_string_lossy(), &text).map_err(|it| it.to_string())?;
     let is_named = |record: &&Item, name: &str| {

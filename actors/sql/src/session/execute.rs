@@ -13,6 +13,7 @@ use pgwire::messages::response::{CommandComplete, EmptyQueryResponse};
 use rusqlite::Row;
 use rusqlite::types::{Value, ValueRef};
 
+use super::allowance::Charge;
 use super::command::{Command, Control};
 use super::transaction::Block;
 use super::{MAX_NAMED, Session};
@@ -33,6 +34,8 @@ pub struct Prepared {
     /// The types that the client gave its parameters.
     pub oids: Vec<u32>,
     pub plan: RefCell<Option<Rc<Plan>>>,
+    /// For the text that it came from.
+    pub _charge: Rc<Charge>,
 }
 
 /// A command with its parameters.
@@ -44,6 +47,8 @@ pub struct Portal<'a> {
     /// Whether `DECLARE` made it.
     is_cursor: bool,
     progress: Progress<'a>,
+    /// For its name and its values, once it is kept.
+    charge: Option<Charge>,
 }
 
 enum Progress<'a> {
@@ -88,6 +93,7 @@ impl<'a> Session<'a> {
             formats,
             is_cursor: false,
             progress: Progress::Fresh,
+            charge: None,
         };
         self.require_usable(&portal.prepared.command)?;
         let (Command::Sql(statement) | Command::Declare(_, statement)) = &portal.prepared.command
@@ -115,12 +121,14 @@ impl<'a> Session<'a> {
         Ok(portal)
     }
 
-    pub(super) fn keep_portal(&mut self, name: String, portal: Portal<'a>) -> Result<()> {
+    pub(super) fn keep_portal(&mut self, name: String, mut portal: Portal<'a>) -> Result<()> {
         if !name.is_empty() && self.portals.contains_key(&name) {
             fail!(DUPLICATE_CURSOR, "a cursor or portal is called {name:.64} already");
         } else if self.portals.len() >= MAX_NAMED {
             fail!(LIMIT, "a transaction may have {MAX_NAMED} cursors and portals; close some");
         }
+        let bytes = name.len() + weight(&portal.values) as usize + size_of_val(&portal.formats[..]);
+        portal.charge.replace(self.allowance.charge(bytes)?);
         self.portals.insert(name, portal);
         Ok(())
     }
@@ -182,6 +190,7 @@ impl<'a> Session<'a> {
                     formats: Vec::new(),
                     is_cursor: true,
                     progress,
+                    charge: None,
                 };
                 self.keep_portal(name.clone(), cursor)?;
                 "DECLARE CURSOR".into()

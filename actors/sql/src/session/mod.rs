@@ -1,5 +1,6 @@
 //! One connection: the messages of the simple and the extended protocol.
 
+mod allowance;
 mod command;
 mod execute;
 mod output;
@@ -62,6 +63,7 @@ struct Session<'a> {
     deciding: Option<Deciding>,
     statements: BTreeMap<String, Rc<Prepared>>,
     portals: BTreeMap<String, Portal<'a>>,
+    allowance: Rc<allowance::Allowance>,
 }
 
 /// Serves a connection to its end, which backs out whatever it has not committed.
@@ -98,6 +100,7 @@ fn attend(hub: &Arc<Hub>, copybooks: &Copybooks, link: &Arc<Link>, peer: SocketA
         deciding: None,
         statements: BTreeMap::new(),
         portals: BTreeMap::new(),
+        allowance: allowance::Allowance::new(hub.settings.sql.memory.as_u64()),
     };
     session.greet(client.declined)?;
     let ending = session.converse(&context);
@@ -185,8 +188,13 @@ impl Session<'_> {
                 None => self.deciding = None,
             }
         }
-        let request =
-            link.receive(context, is_open.then_some(self.work.hub.settings.sql.idle_timeout))?;
+        let settings = &self.work.hub.settings;
+        if !is_open {
+            let patience = Some(settings.limits.idle_timeout).filter(|it| !it.is_zero());
+            let idle = || error!(IDLE_SESSION, "the session was idle for limits.idle_timeout");
+            return link.receive(context, patience)?.ok_or_else(idle);
+        }
+        let request = link.receive(context, Some(settings.sql.idle_timeout))?;
         request.ok_or_else(|| {
             error!(
                 IDLE_TIMEOUT,
@@ -214,6 +222,7 @@ impl Session<'_> {
     }
 
     fn simple_query(&mut self, text: &str) -> Result<()> {
+        let charge = Rc::new(self.allowance.charge_text(text, 0)?);
         let mut commands = command::parse(text)?;
         if commands.is_empty() {
             commands.push(Command::Empty);
@@ -224,6 +233,7 @@ impl Session<'_> {
                 command,
                 oids: Vec::new(),
                 plan: RefCell::default(),
+                _charge: charge.clone(),
             }))?;
             if portal.plan.as_ref().is_some_and(|plan| !plan.parameters.is_empty()) {
                 fail!(NO_PARAMETER, "a simple query has no parameters");
@@ -247,13 +257,15 @@ impl Session<'_> {
         } else if self.statements.len() >= MAX_NAMED {
             fail!(LIMIT, "a session may have {MAX_NAMED} prepared statements; close some");
         }
+        let kept_bytes = name.len() + size_of_val(&parse.type_oids[..]);
+        let _charge = Rc::new(self.allowance.charge_text(&parse.query, kept_bytes)?);
         let mut commands = command::parse(&parse.query)?;
         if commands.len() > 1 {
             fail!(SYNTAX, "a prepared statement holds one command");
         }
         let command = commands.pop().unwrap_or(Command::Empty);
         let prepared =
-            Rc::new(Prepared { command, oids: parse.type_oids, plan: RefCell::default() });
+            Rc::new(Prepared { command, oids: parse.type_oids, plan: RefCell::default(), _charge });
         self.portal(prepared.clone())?;
         self.statements.insert(name, prepared);
         self.outbox.say(ParseComplete::new())

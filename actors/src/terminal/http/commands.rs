@@ -70,6 +70,7 @@ pub(super) async fn enter(hub: Shared, request: HttpRequest, payload: web::Paylo
     let body = request::text(&hub, &request, payload).await?;
     let Body { command, route, timeout_ms } =
         request::object(&body, r#"{"command":"/DIS TRAN ALL"}"#)?;
+    drop(body);
     if timeout_ms.is_some_and(|ms| !(1..=MAX_TIMEOUT_MS).contains(&ms)) {
         return Err(Failure::bad_request(format!("timeout_ms takes 1 to {MAX_TIMEOUT_MS}.")));
     }

@@ -6,7 +6,6 @@ mod callouts;
 mod changes;
 mod commands;
 mod failure;
-mod impatient;
 mod jobs;
 mod monitoring;
 mod operations;
@@ -14,21 +13,23 @@ mod request;
 mod routes;
 mod screens;
 mod transactions;
+mod watchdog;
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_http::HttpService;
-use actix_service::{Service, ServiceFactory, map_config};
+use actix_http::{HttpService, Request};
+use actix_service::{Service, ServiceFactory, apply_fn_factory, map_config};
 use actix_web::dev::AppConfig;
 use actix_web::http::StatusCode;
 use actix_web::{App, HttpRequest, HttpResponse, ResponseError, web};
-use downey_runtime::env::Listener;
+use downey_runtime::env::{Listener, Stream};
 use downey_runtime::supervision::{Child, Fault, Place};
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use impatient::Impatient;
+use watchdog::Watchdog;
 
 use super::Host;
 use crate::Hub;
@@ -83,17 +84,29 @@ pub async fn serve<H: Host + 'static>(
         })
         .configure(routes);
     let timeout = host.settings().limits.client_timeout;
+    let app =
+        apply_fn_factory(map_config(app, |()| AppConfig::default()), |request: Request, app| {
+            let busy = request.conn_data::<Watchdog>().map(Watchdog::begin);
+            app.call(request).inspect(|_| drop(busy))
+        });
+    let newest = Rc::new(Cell::new(None::<Watchdog>));
+    let handed = newest.clone();
     let service = HttpService::build()
+        .on_connect_ext(move |_: &Stream, data| drop(handed.take().map(|it| data.insert(it))))
         .client_request_timeout(timeout)
         .client_disconnect_timeout(Duration::from_secs(1))
         .keep_alive(timeout)
         // So that a client that has gone stops counting as one that waits.
         .h1_allow_half_closed(false)
-        .h1(map_config(app, |()| AppConfig::default()));
+        .h1(app);
     let service =
         service.new_service(()).await.map_err(|()| Fault::new("the routes cannot be built"))?;
     let service = Rc::new(service);
-    let terminal =
-        |stream, peer| service.call((Impatient::new(stream, timeout), Some(peer))).map(drop);
+    let terminal = |stream, peer| {
+        let watchdog = Watchdog::default();
+        newest.set(Some(watchdog.clone()));
+        // Time to take a reply, to be idle, and to send the next head.
+        watchdog.watch(timeout.saturating_mul(3), service.call((stream, Some(peer))))
+    };
     super::accept(&host, listener, "http", terminal).await
 }

@@ -91,6 +91,7 @@ pub(super) async fn text(hub: Shared, request: HttpRequest, payload: web::Payloa
     let body = request::text(&hub, &request, payload).await?;
     let Body { text, segments, encoding, wait, keep, lterm, user, conversation } =
         request::object(&body, r#"{"text":"BALANCE 7"}"#)?;
+    drop(body);
     let texts = match (text, segments) {
         (Some(text), None) if !text.trim().is_empty() => vec![text],
         (None, Some(segments)) if !segments.is_empty() => segments,
@@ -131,7 +132,7 @@ fn ok(conversation: Option<Name>) -> HttpResponseBuilder {
 
 pub(super) async fn json(hub: Shared, request: HttpRequest, payload: web::Payload) -> Response {
     let sender = Sender { sends_json: true, ..request::query(&request)? };
-    let body = request::text(&hub, &request, payload).await?;
+    let whole = request::text(&hub, &request, payload).await?;
     let code =
         name_in_path(&request, "code", |code| hub.queues.contains_key(&code).then_some(code))?;
     let form = hub.json_forms.get(&code);
@@ -140,11 +141,13 @@ pub(super) async fn json(hub: Shared, request: HttpRequest, payload: web::Payloa
         let detail = format!("{code} takes text, not JSON. POST {TRANSACTIONS_PATH} enters it.");
         return Err(Failure::bad_request(detail));
     }
-    let body = if body.trim().is_empty() { "{}" } else { &body };
+    let body = if whole.trim().is_empty() { "{}" } else { &whole };
     serde_json::from_str::<serde::de::IgnoredAny>(body)
         .map_err(|error| Failure::bad_request(format!("the body is not JSON: {error}.")))?;
     let text = if sender.conversation.is_some() { body.into() } else { format!("{code} {body}") };
-    enter(&hub, &request, [text].iter().collect(), sender, |answer, conversation| match answer {
+    let segments = [text].iter().collect();
+    drop(whole);
+    enter(&hub, &request, segments, sender, |answer, conversation| match answer {
         Answer::Reply(json) => {
             let json = json.joined();
             let json = form.map(|form| form.reply(&json)).unwrap_or(json);

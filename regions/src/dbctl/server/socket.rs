@@ -11,6 +11,9 @@ use tokio::time::timeout;
 
 use crate::dbctl::protocol::{self, MAX_FRAME_BYTES, Refused, refusal};
 
+/// The longest request on a socket that is not a thread. Anyone can open many of those.
+const MAX_OPENING_BYTES: usize = 16 << 10;
+
 /// The socket is of no more use.
 pub struct Closed;
 
@@ -18,11 +21,22 @@ pub struct Socket {
     hub: Arc<Hub>,
     stream: BufReader<Stream>,
     said: Vec<u8>,
+    most_bytes: usize,
 }
 
 impl Socket {
     pub fn new(hub: &Arc<Hub>, stream: Stream) -> Self {
-        Self { hub: hub.clone(), stream: BufReader::new(stream), said: Vec::new() }
+        Self {
+            hub: hub.clone(),
+            stream: BufReader::new(stream),
+            said: Vec::new(),
+            most_bytes: MAX_OPENING_BYTES,
+        }
+    }
+
+    /// Takes frames as long as a call may be.
+    pub fn take_calls(&mut self) {
+        self.most_bytes = MAX_FRAME_BYTES;
     }
 
     /// Waits until there is a byte to read, or never will be. Dropping the future loses nothing.
@@ -46,8 +60,11 @@ impl Socket {
 
     async fn read(&mut self, frame: &mut Vec<u8>) -> Result<(), Closed> {
         let length = self.stream.read_u32().await.map_err(|_| Closed)? as usize;
-        if length > MAX_FRAME_BYTES {
-            let why = format!("a frame has at most {MAX_FRAME_BYTES} bytes; is this DBCTL's port?");
+        if length > self.most_bytes {
+            let why = format!(
+                "a frame has at most {} bytes here; is this DBCTL's port?",
+                self.most_bytes
+            );
             self.answer::<()>(Err(Refused(refusal::BAD_REQUEST, why))).await?;
             return Err(Closed);
         }

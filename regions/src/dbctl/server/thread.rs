@@ -70,6 +70,7 @@ fn not_scheduled() -> Refused {
 
 impl Served {
     async fn run(&mut self) -> Result<(), Closed> {
+        self.socket.take_calls();
         self.socket.answer(Ok(self.thread.number)).await?;
         let mut frame = Vec::new();
         loop {

@@ -45,7 +45,8 @@ impl Bts {
         process::trace("error")?;
         let name = self.script.display();
         let in_script = |problem: String| Failure::new(format_args!("{name}: {problem}."));
-        let text = std::fs::read_to_string(&self.script);
+        let text = downey_config::read_source_file(&self.script)
+            .and_then(|it| std::io::read_to_string(&it[..]));
         let text = text.map_err(|cause| in_script(format!("it cannot be read: {cause}")))?;
         let script = Script::parse(&text).map_err(in_script)?;
         script.remarks.iter().for_each(|remark| output::note(format_args!("{name}: {remark}.")));

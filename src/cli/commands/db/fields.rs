@@ -1,7 +1,5 @@
 //! The options that say what the bytes of segments mean.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,9 +8,6 @@ use downey_unload::{CodePage, Conversion, Copybook, Mapping, Selection};
 
 use crate::Name;
 use crate::cli::{Failure, Outcome, output};
-
-/// More than the reader takes, so that it refuses a longer file.
-const MAX_COPYBOOK_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub struct Fields {
@@ -68,9 +63,7 @@ fn read(dbd: &Dbd, argument: &str) -> Outcome<Vec<Copybook>> {
     let split = file.rsplit_once(':').filter(|_| !Path::new(file).exists());
     let (file, wanted) = split.map_or((file, None), |(file, record)| (file, Some(record)));
 
-    let mut bytes = Vec::new();
-    File::open(file)
-        .and_then(|opened| opened.take(MAX_COPYBOOK_BYTES).read_to_end(&mut bytes))
+    let bytes = downey_config::read_source_file(Path::new(file))
         .map_err(|cause| Failure::new(format_args!("{file} cannot be read: {cause}")))?;
     let mut records = copybook::read_in_folder(file, &bytes)?;
     if let Some(wanted) = wanted {
