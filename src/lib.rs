@@ -27,3 +27,4 @@ pub use downey_regions::{
 };
 pub use downey_regions::{Rows, SqlError, dbctl};
 pub use downey_tls::{Tls, TlsError};
+pub use downey_wire::credentials::Credentials;

@@ -17,6 +17,7 @@ mod manual;
 mod monitoring;
 mod recovery;
 mod screens;
+mod security;
 mod serving;
 #[cfg(feature = "sql")]
 mod sql;

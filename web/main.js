@@ -1,10 +1,12 @@
 // The frame: the menu, the page that the address names, and the refresh of each second.
 
+import { SignedOff, signedOnUser, signOff } from "./api.js";
 import { byId, html } from "./dom.js";
 import { count } from "./format.js";
 import { live, takeReading } from "./live.js";
 import { pages } from "./pages.js";
-import { badge, link } from "./widgets.js";
+import { askForSignOn } from "./sign-on.js";
+import { badge, button, link } from "./widgets.js";
 
 const REFRESH_MS = 1000;
 
@@ -17,7 +19,10 @@ const menu = pages.map((page) => {
 /** @type {{view: import("./pages.js").View, problem: HTMLElement, busy: boolean}} */
 let current;
 
+let isSigningOn = false;
+
 function open() {
+  if (isSigningOn) return;
   const [id, encoded = ""] = location.hash.slice(1).split("/");
   const page = pages.find((page) => page.id === id) ?? pages[0];
   // A subject goes into commands, and anyone can write a link, so it is a name or nothing.
@@ -47,6 +52,24 @@ async function refreshPage() {
   shown.busy = false;
 }
 
+function showUser() {
+  const user = signedOnUser();
+  byId("user").replaceChildren(...(user ? [button(`Sign off ${user}`, signOff)] : []));
+}
+
+async function signOnAndGoOn() {
+  [isSigningOn, byId("outage").hidden, byId("role").textContent] = [true, true, "signed off"];
+  const earlier = signedOnUser();
+  byId("user").replaceChildren();
+  await askForSignOn();
+  // Pages remember what they have shown, and that is not the next user's to see.
+  if (earlier && earlier !== signedOnUser()) return location.reload();
+  isSigningOn = false;
+  showUser();
+  open();
+  setTimeout(tick);
+}
+
 async function tick() {
   try {
     const now = await takeReading();
@@ -60,6 +83,7 @@ async function tick() {
     byId("outage").hidden = true;
     if (!document.hidden) refreshPage();
   } catch (error) {
+    if (error instanceof SignedOff) return signOnAndGoOn();
     const { message } = /** @type {Error} */ (error);
     byId("outage").textContent = `${message} What you see is from its last answer.`;
     byId("outage").hidden = false;
@@ -70,5 +94,6 @@ async function tick() {
 
 document.querySelector("nav")?.append(...menu.map(({ entry }) => entry));
 addEventListener("hashchange", open);
+showUser();
 open();
 tick();

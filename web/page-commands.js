@@ -5,6 +5,8 @@ import { button, card, confirmed, onEnter } from "./widgets.js";
 const KEPT_COMMANDS = 100;
 /** The verbs that only show or start something. Every other command asks first. */
 const HARMLESS = /^(\/?(DIS|STA|UNL|TRA)[A-Z]*|QRY|QUERY|\/?HELP|\?)(\s|$)/i;
+/** Whatever follows this in a command is neither shown nor recalled. */
+const SECRET = /(PASSWORD\s*\(|^\/?SIG\w*\s).*/i;
 
 // These outlive the page, so that a look at another one loses nothing.
 const transcript = html("div", { class: "transcript", role: "log", tabindex: 0 });
@@ -14,7 +16,8 @@ const entered = [];
 /** @param {string} text */
 async function enter(text) {
   const output = html("span", {}, "…");
-  transcript.append(html("pre", {}, html("span", { class: "entered" }, `> ${text}\n`), output));
+  const echo = `> ${text.replace(SECRET, "$1…")}\n`;
+  transcript.append(html("pre", {}, html("span", { class: "entered" }, echo), output));
   if (transcript.children.length > KEPT_COMMANDS) transcript.firstChild?.remove();
   const reply = await command(text).catch((error) => ({ rc: 1, text: [error.message] }));
   output.textContent = reply.text.join("\n");
@@ -38,8 +41,9 @@ export const commands = {
     async function submit() {
       const text = input.value.trim();
       const question = "This command may stop or discard work.";
-      if (!text || !(HARMLESS.test(text) || (await confirmed(question, [text])))) return;
-      entered.push(text);
+      const shown = text.replace(SECRET, "$1…");
+      if (!text || !(HARMLESS.test(text) || (await confirmed(question, [shown])))) return;
+      if (shown === text) entered.push(text);
       entered.splice(0, entered.length - KEPT_COMMANDS);
       [input.value, recalled] = ["", entered.length];
       await enter(text);

@@ -1,6 +1,6 @@
 // A 3270 display. The system keeps the screen; this page draws it, and sends what is typed.
 
-import { request } from "./api.js";
+import { credentials, request } from "./api.js";
 import { html } from "./dom.js";
 import { attempt, button, card, onEnter } from "./widgets.js";
 
@@ -151,7 +151,8 @@ async function disconnect() {
   const body = JSON.stringify({ key: "DISCONNECT" });
   const path = `/v1/screens/${screen.id}/keys`;
   show({ ...screen, closed: true });
-  await fetch(path, { method: "POST", body, keepalive: true }).catch(() => undefined);
+  const options = { method: "POST", headers: credentials(), body, keepalive: true };
+  await fetch(path, options).catch(() => undefined);
 }
 
 glass.addEventListener("keydown", (event) => {

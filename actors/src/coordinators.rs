@@ -17,6 +17,7 @@ use tokio::sync::watch;
 use crate::Hub;
 use crate::prepared::UnitName;
 use crate::scheduler::MAX_REGIONS;
+use crate::security::{Principal, secrets};
 
 /// All coordinators that have a connection or a thread.
 #[derive(Default)]
@@ -32,6 +33,8 @@ pub struct Coordinator {
     pub name: Name,
     /// The user whom it named.
     pub user: String,
+    /// Whose authority it has.
+    pub principal: Principal,
     /// What its threads must show.
     pub key: u64,
     /// Raised when the connection has ended, or must.
@@ -157,7 +160,7 @@ impl Hub {
     pub fn connect_coordinator(
         &self,
         name: Name,
-        user: &str,
+        (user, principal): (&str, Principal),
         (min_threads, max_threads): (u16, u16),
     ) -> Option<Arc<Coordinator>> {
         let mut all = self.coordinators.named.lock();
@@ -180,8 +183,13 @@ impl Hub {
         };
         let threads = BTreeMap::new();
         let state = State { is_ready: false, threads, statistics, at_maximum_since: None };
-        let (user, key, ended) = (user.into(), self.env().random(), Flag::default());
-        let coordinator = Arc::new(Coordinator { name, user, key, ended, state: state.into() });
+        let (user, key) = match principal.user() {
+            Some(user) => (user.to_string(), secrets::random_number()),
+            None => (user.into(), self.env().random()),
+        };
+        let ended = Flag::default();
+        let coordinator =
+            Arc::new(Coordinator { name, user, principal, key, ended, state: state.into() });
         all.insert(name, Arc::downgrade(&coordinator));
         Some(coordinator)
     }

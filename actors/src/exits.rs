@@ -12,6 +12,7 @@ use crate::desk::{ConversationEnd, SignOn};
 use crate::input::InputEdit;
 use crate::lterm::DestinationCreation;
 use crate::queue::FastPathExit;
+use crate::security::TransactionAuthorisation;
 use crate::session::Logon;
 
 /// The exits of an application. Where it has none, the default applies. An exit runs on the thread
@@ -22,6 +23,7 @@ pub struct Exits {
     pub(crate) input_edits: BTreeMap<Name, Arc<dyn InputEdit>>,
     pub(crate) destination_creation: Option<Arc<dyn DestinationCreation>>,
     pub(crate) command_authorisation: Option<Arc<dyn CommandAuthorisation>>,
+    pub(crate) transaction_authorisation: Option<Arc<dyn TransactionAuthorisation>>,
     /// The type-2 exit, and the type-1 exit.
     pub(crate) operators: [Option<Arc<dyn OperatorExit>>; 2],
     pub(crate) abend: Option<Arc<dyn AbendExit>>,
@@ -67,6 +69,11 @@ impl Exits {
         Self { command_authorisation: Some(Arc::new(exit)), ..self }
     }
 
+    /// Sets the exit that may refuse a user a transaction which the profiles allow.
+    pub fn transaction_authorisation(self, exit: impl TransactionAuthorisation) -> Self {
+        Self { transaction_authorisation: Some(Arc::new(exit)), ..self }
+    }
+
     /// Sets the exit that sees system messages, and the type-1 commands of all but `CMD`.
     pub fn operator(mut self, exit: impl OperatorExit) -> Self {
         self.operators[0] = Some(Arc::new(exit));
@@ -100,6 +107,8 @@ impl Exits {
         self.destination_creation = other.destination_creation.or(self.destination_creation.take());
         self.command_authorisation =
             other.command_authorisation.or(self.command_authorisation.take());
+        self.transaction_authorisation =
+            other.transaction_authorisation.or(self.transaction_authorisation.take());
         for (own, others) in self.operators.iter_mut().zip(other.operators) {
             *own = others.or(own.take());
         }

@@ -26,6 +26,7 @@ use crate::monitor::{Monitor, WebFiles};
 use crate::probation::Probation;
 use crate::queue::{FastPath, Queue};
 use crate::scheduler::{Scheduler, Seats};
+use crate::security::Security;
 use crate::subsystem::{Driver, Subsystems};
 use crate::switches::{Resource, Switches};
 use crate::timers::Timers;
@@ -111,6 +112,7 @@ pub struct Hub {
     pub msc: crate::msc::Msc,
     pub coordinators: Coordinators,
     pub subsystems: Subsystems,
+    pub security: Security,
     pub(crate) fast_path: FastPath,
     pub(crate) installed_programs: Current<Vec<Name>>,
     pub(crate) hosts: Option<Arc<dyn Hosts>>,
@@ -180,6 +182,7 @@ impl Hub {
             scheduler,
             console: Handle::default(),
             csl: Csl::new(installed.spool.parent()),
+            security: Security::new(installed.spool.parent().map(Into::into).unwrap_or_default()),
             timers: Timers::default(),
             dbrc: Dbrc::default(),
             effects: Effects::new(&store, &settings, installed.destinations, installed.spool),

@@ -14,6 +14,7 @@ use crate::desk::{Manner, Order, Request};
 use crate::exchange::{Exchange, Live};
 use crate::message::{Answer, Message, Origin, QueueKind, Route, Segments, Terms};
 use crate::receipt::Receipt;
+use crate::security::{Principal, Way};
 use crate::session::Session;
 use crate::work::Settlement;
 use crate::{Hub, Refusal};
@@ -104,10 +105,10 @@ impl Drop for Waiting<'_> {
 }
 
 impl Hub {
-    /// Enters input and waits until its answer is safe. If this future is dropped, the input may
-    /// still run.
+    /// Enters input of the system's own process, and waits until its answer is safe. If this future
+    /// is dropped, the input may still run.
     pub async fn enter(&self, entry: Entry) -> Result<Answer, Refusal> {
-        self.enter_in(&self.session(entry.origin.lterm), entry, Terms::default()).await
+        self.enter_in(&self.own_session(entry.origin.lterm), entry, Terms::default()).await
     }
 
     /// As [`Hub::enter`], for a terminal that has logged on.
@@ -177,7 +178,7 @@ impl Hub {
 
     /// Enters input and waits only until it is safe. Unless it has a key, its answer goes to `route`.
     pub async fn enter_for_later(&self, entry: Entry, route: Route) -> Result<(), Refusal> {
-        let session = self.session(entry.origin.lterm);
+        let session = self.own_session(entry.origin.lterm);
         self.enter_for_later_in(&session, entry, route, Terms::default()).await
     }
 
@@ -215,9 +216,12 @@ impl Hub {
     /// option is none if the key is unknown.
     pub(crate) async fn answer_under(
         &self,
+        principal: &Principal,
         key: &[u8],
         patience: Duration,
     ) -> Result<Option<Option<Answer>>, Refusal> {
+        self.require_sign_on(principal)?;
+        let key = &*self.own_key(principal, key.into());
         let (lterm, now) = (self.settings.system.id, self.env().now());
         let blank = Message::new(lterm, Segments::default(), Origin { lterm, user: None }, now);
         let listener = Exchange::new(Message { route: Route::Receipt(key.into()), ..blank }, 0);
@@ -238,22 +242,27 @@ impl Hub {
         self.store.gate().release(self.store.token().hold(output)).await?
     }
 
-    async fn enter_command(&self, session: &Session, entry: Entry) -> Result<Answer, Refusal> {
+    async fn enter_command(&self, session: &Session, mut entry: Entry) -> Result<Answer, Refusal> {
         if entry.key.is_some() {
             return Err(Refusal::Invalid("a command takes no idempotency key."));
         }
         let text = entry.segments.to_text().join(" ");
         session.node.iter().for_each(|node| node.stir());
         let user = session.node.as_ref().and_then(|node| node.state().user).map(|user| user.name);
-        let issuer =
-            Issuer::new(Source::Terminal(self.source_of(session)), user.or(entry.origin.user));
         let (request, order) = (Request::parse(&text), Order::parse(&text));
+        let principal = session.principal();
+        let signs_on = principal.way == Way::Screen && request.is_some_and(Request::signs_on);
+        if self.needs_sign_on().await? && !signs_on {
+            self.authorise_session(session, &mut entry.origin)?;
+        }
+        let source = Source::Terminal(self.source_of(session));
+        let issuer = Issuer::new(source, user.or(entry.origin.user)).proved_by(principal);
         if (request.is_some() || order.is_some()) && !self.presence.takes_input() {
             return Err(self.presence.not_active());
         }
         if let Some(request) = request {
             let grant = async {
-                self.grant(session, request).await.map(|shown| match shown {
+                self.grant(session, request, &text).await.map(|shown| match shown {
                     Ok(line) => Answer::Reply([line].into_iter().collect()),
                     Err(line) => Answer::Rejected([line].into_iter().collect()),
                 })
@@ -264,7 +273,7 @@ impl Hub {
             let carry_out = async {
                 session.engaged.store(true, Ordering::Relaxed);
                 let refused = |why| Answer::Rejected([why].into_iter().collect());
-                Ok(self.order(session.name, order).await?.map_or_else(refused, Answer::Reply))
+                Ok(self.order_at(session, order).await?.map_or_else(refused, Answer::Reply))
             };
             return self.command_of_terminal(&issuer, &text, carry_out).await;
         }

@@ -35,6 +35,7 @@ mod refusal;
 pub mod restart;
 mod routing;
 pub mod scheduler;
+pub mod security;
 pub mod session;
 pub mod shutdown;
 mod standby;

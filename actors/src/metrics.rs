@@ -135,6 +135,7 @@ fn system(hub: &Hub, page: &mut Page) {
         ("units_in_doubt", "Prepared units whose outcome is overdue.", in_doubt as u64),
         ("coordinators", "Outside coordinators that are connected.", coordinators as u64),
         ("subsystems_down", "External subsystems that cannot be reached.", down as u64),
+        ("security_violations_total", "Failed sign-ons and refusals.", hub.security.violations()),
         ("actor_restarts_total", "Actors that were built again.", restarts),
         ("spans_exported_total", "Spans that the collector took.", exports.sent.load(Relaxed)),
         ("spans_dropped_total", "Spans that were not exported.", exports.dropped.load(Relaxed)),

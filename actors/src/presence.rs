@@ -25,6 +25,7 @@ impl Presence {
             id: id.to_string(),
             role: Role::Starting,
             protected: false,
+            secured: false,
             endpoints,
             active: None,
             lag: None,

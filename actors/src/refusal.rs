@@ -34,6 +34,10 @@ pub enum Refusal {
     #[error("the logon exit refused this terminal: {0}")]
     LogonRefused(String),
     #[error("{0}")]
+    NotSignedOn(&'static str),
+    #[error("SECURITY VIOLATION: {0}. Ask an administrator.")]
+    NotAuthorised(String),
+    #[error("{0}")]
     BadMessage(String),
     #[error("the system has reached {0}. Try again later, or raise that setting.")]
     TooMany(&'static str),
@@ -82,6 +86,8 @@ impl Refusal {
             Self::NoConversation => "NO_CONVERSATION",
             Self::WrongMode(_) => "WRONG_MODE",
             Self::LogonRefused(_) => "LOGON_REFUSED",
+            Self::NotSignedOn(_) => "NOT_SIGNED_ON",
+            Self::NotAuthorised(_) => "DFS1292E",
             Self::BadMessage(_) => "BAD_MESSAGE",
             Self::TooMany(_) => "TOO_MANY",
             Self::MultiSegment(_) => "DFS1290",

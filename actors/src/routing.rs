@@ -41,10 +41,14 @@ impl Hub {
     pub(crate) async fn route(
         &self,
         session: &Session,
-        Entry { segments, origin, key }: Entry,
+        Entry { segments, mut origin, mut key }: Entry,
         route: Route,
         mut terms: Terms,
     ) -> Result<(Arc<Exchange>, Option<Refusal>), Refusal> {
+        if self.security.is_on() {
+            let principal = self.authorise_session(session, &mut origin)?;
+            key = key.map(|key| self.own_key(&principal, key));
+        }
         let desk = match session.is_engaged() {
             true => Some(Box::pin(self.desk(session.name)).await?),
             false => None,
@@ -82,6 +86,14 @@ impl Hub {
         if let Some(user) = message.origin.user.filter(|user| self.desks.nodes.is_stopped(*user)) {
             return Err(Refusal::OwnerStopped("USER", user));
         }
+        let principal = self.security.is_on().then(|| session.principal());
+        if let (Some(principal), Some(desk)) = (&principal, &desk) {
+            let mut owners = desk.conversations().map(|conversation| conversation.user);
+            owners.try_for_each(|owner| {
+                self.authorise_conversation(principal, session.name, owner)
+            })?;
+        }
+        let authorise = |to| principal.map_or(Ok(()), |it| self.authorise_destination(&it, to));
         if desk.as_ref().is_some_and(|desk| desk.awaited.is_some()) {
             return Err(Refusal::AwaitsReply(session.name));
         }
@@ -110,6 +122,7 @@ impl Hub {
             if !self.reaches_lterm(destination, message.origin) {
                 return Err(unknown());
             }
+            authorise(destination)?;
             if self.lterms.get(destination).is_some_and(|to| to.stops().contains(NO_SWITCHES)) {
                 return Err(Refusal::LtermStopped(destination));
             }
@@ -121,6 +134,7 @@ impl Hub {
             }
             return self.has_room(destination).map(|()| None);
         };
+        authorise(destination)?;
         let code = &queue.definition;
         let converses = code.spa_bytes.is_some();
         if (terms.bars_conversation && (converses || conversation.is_some()))

@@ -4,16 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use downey_config::{Name, ResponseMode, Transaction};
+use parking_lot::Mutex;
 
 use crate::desk::{Attached, Node};
 use crate::exits::guarded;
 use crate::lterm::Lterm;
 use crate::message::Tag;
+use crate::security::Principal;
 use crate::{Hub, Refusal};
+
+/// The LTERM name of HTTP input that names none.
+pub(crate) const ANONYMOUS: Name = Name::new("HTTP");
 
 /// The exit that admits a terminal which no source defines, as IMS's DFSLGNX0 does.
 pub trait Logon: Send + Sync + 'static {
-    /// Gives the terminal's response mode, or why it is refused. Nothing has checked `user`.
+    /// Gives the terminal's response mode, or why it is refused. Only security checks `user`.
     fn log_on(&self, terminal: Name, user: Option<Name>) -> Result<ResponseMode, String>;
 }
 
@@ -34,9 +39,32 @@ pub struct Session {
     pub(crate) sends_json: bool,
     /// Its desk may have something. While this is false, its input costs no read.
     pub(crate) engaged: AtomicBool,
+    /// Who it is, and whether that lasts only while the user is signed on at its terminal.
+    pub(crate) client: Mutex<(Principal, bool)>,
 }
 
 impl Session {
+    /// The same terminal, used by `principal`. Until then it is used by nobody.
+    pub(crate) fn used_by(self, principal: Principal) -> Self {
+        self.set_principal(principal);
+        self
+    }
+
+    pub(crate) fn set_principal(&self, principal: Principal) {
+        *self.client.lock() = (principal, false);
+    }
+
+    /// Takes a principal who has signed on at the terminal itself.
+    pub(crate) fn seat(&self, principal: Principal) {
+        *self.client.lock() = (principal, true);
+    }
+
+    pub(crate) fn principal(&self) -> Principal {
+        let (principal, is_seated) = *self.client.lock();
+        let seated = || Some(self.node.as_ref()?.state().user?.name);
+        if is_seated && seated() != principal.user() { principal.signed_off() } else { principal }
+    }
+
     /// Its terminal, if that may change its input or refuse it.
     pub(crate) fn node_of_note(&self) -> Option<&Node> {
         self.node.as_deref().filter(|node| !node.is_plain() || node.definition.is_some())
@@ -85,7 +113,13 @@ impl Hub {
             must_converse: false,
             sends_json: false,
             engaged,
+            client: Mutex::new((Principal::NOBODY, false)),
         }
+    }
+
+    /// As [`Hub::session`], for code in the system's own process, which no check stops.
+    pub fn own_session(&self, name: Name) -> Session {
+        self.session(name).used_by(Principal::SYSTEM)
     }
 
     /// The terminal `name`. If it is not static, the logon exit must admit it, and it gets an

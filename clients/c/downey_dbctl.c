@@ -21,7 +21,7 @@ enum { VERSION = 1, EXTENSION = 0x44424354, SHARED_CALL = 1, IO_PCB = 0, NAME_BY
 enum { MAX_REQUEST_BYTES = 1 << 20, MAX_ANSWER_BYTES = 64 << 20 };
 enum request {
     IDENTIFY, ATTACH, IN_DOUBT, RESOLVE, RESYNCHRONISED, STATISTICS, DISCONNECT,
-    SCHEDULE, PREPARE, COMMIT, ABORT, COMMAND
+    SCHEDULE, PREPARE, COMMIT, ABORT, COMMAND, SIGN_ON
 };
 
 /* A socket, and the frame that is being written or read. */
@@ -253,13 +253,14 @@ static int reach(downey_connection *connection, const char *host, const char *po
 
 static int sign_on(downey_connection *connection, const downey_options *options) {
     struct line *line = &connection->line;
-    begin(line, IDENTIFY);
+    begin(line, options->secret ? SIGN_ON : IDENTIFY);
     put_number(line, VERSION, 4);
     put_text(line, options->name);
     put_text(line, options->user);
     put_number(line, options->min_threads, 2);
     put_number(line, options->max_threads, 2);
     put_number(line, 0, 4); /* This client sends nothing while it is idle. */
+    if (options->secret) put_text(line, options->secret);
     int code = ask(line);
     if (code) return code;
     take_raw(line, NAME_BYTES);

@@ -34,6 +34,7 @@ enum {
     DOWNEY_NO_CONNECTION = 5010,
     DOWNEY_WRONG_VERSION = 5011,
     DOWNEY_SETTLED = 5012,
+    DOWNEY_NOT_AUTHORISED = 5013,
     /* The call was made, and the I/O area has only the start of what it returned. */
     DOWNEY_AREA_TOO_SMALL = 5100,
     DOWNEY_NO_MEMORY = 5101
@@ -56,6 +57,7 @@ typedef struct {
     unsigned timeout_s; /* The longest wait for an answer; 0 is no limit. */
     downey_resolver resolver;
     void *context;
+    const char *secret; /* The user's password, ticket or token; null with security off. */
 } downey_options;
 
 /* A database PCB, as IMS lays it out. The I/O PCB has its status at the same place. */

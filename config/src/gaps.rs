@@ -132,7 +132,7 @@ pub const GAPS: &[Gap] = &[
         severity: Warning,
         triggers: &[("SECURITY", None)],
         what: "the SECURITY macro",
-        remedy: "it protects nothing; keep the listeners on the loopback address",
+        remedy: "it protects nothing; `downey secure` turns security on, and commands make profiles",
     },
     Gap {
         feature: Feature::SystemId,

@@ -28,6 +28,8 @@ class Downey(System):
         self.env = environment_without("DOWNEY_")
         self.endpoints: Json = {}
         self.start_seconds = 0.0
+        self.load_options: list[str] = []
+        self.headers: dict[str, str] = {}
 
     def start(self) -> None:
         sample = ["--sample", "bank", "--scale", self.scale] if self.scale else []
@@ -66,7 +68,7 @@ class Downey(System):
         """
         command = [str(self.binary), "load", "--json", f"--to={self.endpoints['http']}"]
         command += [f"--scale={self.scale}", f"--clients={clients}"]
-        command += [f"--duration={seconds}s", f"--warm-up={warm_up}s"]
+        command += [f"--duration={seconds}s", f"--warm-up={warm_up}s", *self.load_options]
         pipe = subprocess.PIPE
         with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=self.env) as load:
             try:
@@ -143,11 +145,14 @@ class Downey(System):
         self.acknowledged += 1
         return True
 
+    def _dial(self, timeout: float) -> http.client.HTTPConnection:
+        return http.client.HTTPConnection(self.endpoints["http"], timeout=timeout)
+
     def _http(
         self, method: str, path: str, body: Json | None = None, timeout: float = 60
     ) -> tuple[int, Json]:
-        headers = {"Content-Type": "application/json"} if body else {}
-        with closing(http.client.HTTPConnection(self.endpoints["http"], timeout=timeout)) as client:
+        headers = self.headers | ({"Content-Type": "application/json"} if body else {})
+        with closing(self._dial(timeout)) as client:
             client.request(method, path, json.dumps(body).encode() if body else None, headers)
             response = client.getresponse()
             return response.status, json.loads(response.read())

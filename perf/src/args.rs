@@ -1,9 +1,11 @@
 //! The command line of `downey load`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use downey_tls::{Tls, TlsArgs};
 use downey_wire::connect::Name;
+use downey_wire::credentials::Credentials;
 
 use crate::load::{DEFAULT_CLIENTS, DEFAULT_DURATION};
 use crate::{Length, Load, LoadError, Report, Target, Workload};
@@ -59,6 +61,12 @@ pub struct LoadArgs {
     /// Repeat the same random requests
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
+    /// Who signs on, with $DOWNEY_PASSWORD [default: $DOWNEY_USER]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// A file with a token, or with USER:PASSWORD [default: $DOWNEY_CREDENTIALS]
+    #[arg(long, value_name = "FILE", conflicts_with = "user")]
+    credentials: Option<PathBuf>,
     /// Print the report as JSON
     #[arg(long)]
     pub json: bool,
@@ -76,6 +84,7 @@ pub fn run(args: &LoadArgs) -> Result<Report, LoadError> {
     let (target, tls) = args.target()?;
     Load {
         tls,
+        credentials: Credentials::find(args.user.as_deref(), args.credentials.as_deref())?,
         clients: args.clients,
         threads: args.threads,
         rate: args.rate,

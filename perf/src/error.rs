@@ -34,6 +34,9 @@ pub enum LoadError {
     /// A certificate or a key cannot be used.
     #[error(transparent)]
     Tls(#[from] downey_tls::TlsError),
+    /// The credentials cannot be read.
+    #[error(transparent)]
+    Credentials(#[from] downey_wire::credentials::BadCredentials),
     /// A client's first connection failed.
     #[error(
         "cannot connect to {address}: {cause}. Check that `downey serve` listens on this \

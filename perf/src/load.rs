@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{io, iter, panic, thread};
 
 use downey_tls::{ClientConnection, Tls};
+use downey_wire::credentials::Credentials;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use crate::tally::{Tally, Totals};
@@ -39,6 +40,8 @@ pub struct Load {
     pub target: Target,
     /// How to speak TLS there, and the `HOST:PORT` whose host the certificate must be for.
     pub tls: Option<(Tls, String)>,
+    /// What each of them signs on with.
+    pub credentials: Option<Credentials>,
     /// What they are.
     pub workload: Workload,
     /// Connections, each with one request in flight.
@@ -65,6 +68,7 @@ impl Load {
         Self {
             target,
             tls: None,
+            credentials: None,
             workload,
             clients: DEFAULT_CLIENTS,
             threads: 1,

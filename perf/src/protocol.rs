@@ -3,15 +3,15 @@
 //! A good exchange allocates nothing: buffers are kept from one to the next.
 
 use std::fmt::Write;
-use std::time::Duration;
 
-use downey_wire::connect::{self, Header, Response, Timer};
+use downey_wire::connect::{self, Extensions, Header, Name, Phrase, Response, Timer};
+use downey_wire::credentials::Credentials;
 use downey_wire::http::{self, IDEMPOTENCY_KEY, Problem, TRANSACTIONS_PATH, TransactionReply};
 use serde::{Deserialize, Serialize};
 
-use crate::Target;
 use crate::tally::Failure;
 use crate::template::Pattern;
+use crate::{Load, Target};
 
 const MAX_RESPONSE_BYTES: usize = 16 << 20;
 
@@ -42,14 +42,21 @@ pub(crate) enum Protocol {
 }
 
 impl Protocol {
-    pub fn new(target: &Target, timeout: Duration) -> Self {
+    pub fn new(Load { target, timeout, credentials, .. }: &Load) -> Self {
+        let (user, secret) = credentials.as_ref().map_or(("", ""), |it| (it.user(), it.secret()));
         match target {
             Target::Connect { datastore, .. } => Self::Connect(Connect {
-                header: Header { timer: Timer::at_least(timeout), ..Header::new(*datastore) },
+                header: Header {
+                    timer: Timer::at_least(*timeout),
+                    user: Name::from_bytes(user.as_bytes()),
+                    ..Header::new(*datastore)
+                },
+                secret: secret.into(),
                 reply: Vec::new(),
             }),
             Target::Http { address, idempotency_keys } => Self::Http(Http {
                 host: address.clone(),
+                authorization: credentials.as_ref().map(Credentials::authorization),
                 // Not from the run's seed: a repeated key would get a stored reply, not a run.
                 next_key: idempotency_keys.then(|| fastrand::u128(..)),
                 key: String::new(),
@@ -61,7 +68,9 @@ impl Protocol {
     pub fn encode(&mut self, text: &str, out: &mut Vec<u8>) {
         match self {
             Self::Connect(connect) => {
-                connect.header.encode([text], out).expect("a template fits in a segment");
+                let extensions = Extensions { key: None, phrase: Phrase::new(&connect.secret) };
+                let encoded = connect.header.encode_extended(extensions, [text], out);
+                encoded.expect("a template fits in a segment");
             }
             Self::Http(http) => http.encode(text, out),
         }
@@ -78,6 +87,7 @@ impl Protocol {
 
 pub(crate) struct Connect {
     header: Header,
+    secret: Vec<u8>,
     reply: Vec<u8>,
 }
 
@@ -106,6 +116,7 @@ impl Connect {
 
 pub(crate) struct Http {
     host: String,
+    authorization: Option<String>,
     next_key: Option<u128>,
     key: String,
     body: Vec<u8>,
@@ -133,8 +144,13 @@ impl Http {
             // An odd step repeats no key, and a large one scatters them as clients' UUIDs would.
             *next = next.wrapping_add(0x9E37_79B9_7F4A_7C15_F39C_C060_5CED_C835);
         }
-        let headers = [("Content-Type", "application/json"), (IDEMPOTENCY_KEY, &self.key)];
-        let headers = if self.next_key.is_some() { &headers } else { &headers[..1] };
+        let all = [
+            ("Authorization", self.authorization.as_deref().unwrap_or_default()),
+            ("Content-Type", "application/json"),
+            (IDEMPOTENCY_KEY, &self.key),
+        ];
+        let headers = &all
+            [usize::from(self.authorization.is_none())..2 + usize::from(self.next_key.is_some())];
         http::encode_request("POST", TRANSACTIONS_PATH, &self.host, headers, &self.body, out)
             .expect("an address that resolves is a valid header");
     }

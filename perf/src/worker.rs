@@ -91,7 +91,7 @@ impl<'a> Worker<'a> {
             in_flight: 0,
             last_connected: Duration::ZERO,
             schedule: Schedule::new(load, thread),
-            protocol: Protocol::new(&load.target, load.timeout),
+            protocol: Protocol::new(load),
             tally: Tally::new(totals, load.warm_up),
             rng: load.seed.map_or_else(Rng::new, seeded),
             text: String::new(),

@@ -25,6 +25,7 @@ pub mod exits {
     pub use downey_actors::lterm::DestinationCreation;
     pub use downey_actors::msc::{MscRouting, Paths, Routed};
     pub use downey_actors::queue::{FastPathExit, Routing};
+    pub use downey_actors::security::TransactionAuthorisation;
     pub use downey_actors::session::Logon;
     pub use downey_config::{Aoi, ResponseMode};
 }

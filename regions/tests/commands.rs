@@ -302,7 +302,9 @@ fn no_text_breaks_the_console_and_a_mistake_changes_nothing() {
             if reply.rc == BAD_SYNTAX {
                 mistakes += 1;
                 assert!(reply.text.concat().len() < 2000, "{text:?}: {reply:?}");
-                assert!(reply.text.iter().any(|line| line.ends_with('^')), "{text:?}: {reply:?}");
+                let points = reply.text.iter().any(|line| line.ends_with('^'));
+                let is_secret = downey_actors::console::redacted(&text).is_some();
+                assert_eq!(points, !is_secret, "{text:?}: {reply:?}");
                 assert_eq!(hub.store.statistics().log_end, log_end, "{text:?}");
             }
         }

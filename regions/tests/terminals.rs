@@ -21,7 +21,7 @@ use downey_actors::Refusal;
 use downey_actors::switches::{Resource, Stopped};
 use downey_regions::exits::{
     ConversationEnd, DestinationCreation, EndCause, Exits, InputEdit, Logon, ResponseMode, SignOn,
-    Spa,
+    Spa, TransactionAuthorisation,
 };
 use downey_regions::{Abend, Ims, ImsProgram, Name, Pcb, Status, async_trait};
 use downey_runtime::simulation::World;
@@ -129,6 +129,16 @@ impl SignOn for HouseRules {
     }
 }
 
+impl TransactionAuthorisation for HouseRules {
+    fn authorise(&self, user: Name, code: Name) -> Result<(), String> {
+        if (user.as_str(), code.as_str()) == ("TEMP", "U") {
+            Err("not for temps".into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
 impl ConversationEnd for HouseRules {
     fn ended(&self, terminal: Name, spa: &Spa, cause: EndCause) -> Option<Vec<u8>> {
         let area = String::from_utf8_lossy(&spa.area);
@@ -148,6 +158,7 @@ fn plan() -> Plan {
     let journal = plan.journal.clone();
     plan.programs.add(Name::new("TALK"), move || Box::new(Talker(journal.clone())));
     let exits = Exits::default().input_edit("TIDY", HouseRules).destination_creation(HouseRules);
+    let exits = exits.transaction_authorisation(HouseRules);
     plan.programs
         .add_exits(exits.logon(HouseRules).conversation_end(HouseRules).sign_on(HouseRules));
     plan.programs.check_json(Name::new("JSON"), |text| match text.contains("\"N\"") {
@@ -169,6 +180,7 @@ macro_rules! scripts {
 scripts! {
     client_ids commit_then_send confirmation connect_conversations conversations gateway http lterms
     response_mode spa tpipes sign_on idle_terminals nodes terminal_modes
+    users privacy program_authority
 }
 
 #[test]

@@ -200,6 +200,10 @@ impl Space {
     pub const LINKS: Self = Self(70);
     /// Decisions that external subsystems have yet to confirm, and which of those are stopped.
     pub const SUBSYSTEMS: Self = Self(91);
+    /// Users, groups and profiles.
+    pub const SECURITY: Self = Self(100);
+    /// The record of security violations.
+    pub const VIOLATIONS: Self = Self(101);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

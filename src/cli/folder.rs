@@ -105,7 +105,7 @@ impl Folder {
         )))
     }
 
-    fn require_system(&self, product: &Product) -> Outcome {
+    pub fn require_system(&self, product: &Product) -> Outcome {
         let path = self.path.display();
         if !self.path.is_dir() {
             let remedy =

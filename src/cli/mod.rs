@@ -1,6 +1,7 @@
 //! The command line, which the stock binary and every application's binary share.
 
 mod commands;
+mod credentials;
 mod failure;
 mod folder;
 mod hosting;

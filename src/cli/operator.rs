@@ -1,7 +1,6 @@
 //! Commands on their way to a running system, in the name of whoever runs this process.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+use downey_wire::credentials::Credentials;
 use downey_wire::http::{COMMANDS_PATH, Client, ClientError, CommandReply, Problem, Response};
 use serde_json::{Value, json};
 
@@ -12,9 +11,6 @@ use super::remote::Remote;
 pub struct Operator {
     #[command(flatten)]
     remote: Remote,
-    /// The name under which the audit trail records the commands [default: $USER]
-    #[arg(long, value_name = "NAME")]
-    user: Option<String>,
     /// The members that are to take the commands [default: all]
     #[arg(long, value_name = "MEMBER,...", value_delimiter = ',')]
     route: Vec<String>,
@@ -57,8 +53,9 @@ impl Operator {
         body: Option<Value>,
         accept: Option<&str>,
     ) -> Result<Response, ClientError> {
-        let user = self.user.clone().or_else(|| std::env::var("USER").ok());
-        let credentials = user.map(|user| format!("Basic {}", BASE64_STANDARD.encode(user + ":")));
+        // With security off, the audit trail takes the user at its word.
+        let user = self.remote.identity.user().filter(|_| client.credentials.is_none());
+        let credentials = user.map(|user| Credentials::password(user, "").authorization());
         let headers = [
             body.as_ref().map(|_| ("Content-Type", "application/json")),
             credentials.as_deref().map(|credentials| ("Authorization", credentials)),

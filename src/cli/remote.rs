@@ -7,6 +7,7 @@ use downey_tls::{Tls, TlsArgs};
 use downey_wire::http::{Client, Problem, Response};
 use serde::de::DeserializeOwned;
 
+use super::credentials::Identity;
 use super::{Failure, Outcome};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:8080";
@@ -22,6 +23,8 @@ pub struct Remote {
     timeout: Duration,
     #[command(flatten)]
     tls: TlsArgs,
+    #[command(flatten)]
+    pub identity: Identity,
 }
 
 impl Remote {
@@ -33,7 +36,7 @@ impl Remote {
         let mut client =
             Client::connect_with(self.address(), self.tls.for_address(&self.to)?).await?;
         client.timeout = self.timeout;
-        Ok(client)
+        self.identity.present(client).await
     }
 }
 
@@ -66,7 +69,9 @@ pub struct Holder {
 
 impl Holder {
     pub async fn connect(&self) -> Outcome<Client> {
-        Ok(Client::connect_with(&self.address, self.tls.clone()).await?)
+        Identity::default()
+            .present(Client::connect_with(&self.address, self.tls.clone()).await?)
+            .await
     }
 }
 

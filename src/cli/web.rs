@@ -31,5 +31,6 @@ pub const FILES: WebFiles = carried![
     "page-standby.js",
     "page-terminal.js",
     "pages.js",
+    "sign-on.js",
     "widgets.js",
 ];

@@ -108,6 +108,28 @@ impl Drop for Browser {
 }
 
 #[test]
+fn a_secured_console_asks_who_is_there() {
+    let folder = bank();
+    crate::security::secure(&folder);
+    let server = folder.serve(&["--set", "security.failure_delay=0s"]);
+    let browser = Browser::start();
+    let url = format!("http://{}/#commands", server.address("http"));
+    browser.post("/url", json!({ "url": url })).unwrap();
+    browser.enter("User", "admin");
+    browser.enter("Password", "a wrong one");
+    browser.shows("Not signed on");
+    browser.enter("Password", crate::security::ADMIN.1);
+    browser.enter("Command", "qry userid");
+    browser.shows("ADMIN");
+    assert_eq!(browser.evaluate("document.cookie"), "");
+    browser.post("/refresh", json!({})).unwrap();
+    browser.enter("Command", "qry security");
+    browser.shows("REFUSED");
+    browser.press("", "Sign off ADMIN");
+    browser.shows("Who are you?");
+}
+
+#[test]
 fn an_operator_finds_and_mends_trouble_in_a_browser() {
     let folder = bank();
     folder.write("defs/link.stage1", super::LINK);

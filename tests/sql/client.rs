@@ -45,6 +45,16 @@ impl Client {
         if answer.closed { Err(answer.state) } else { Ok(client) }
     }
 
+    /// The same, where a password is asked for.
+    pub fn sign_on(server: &Server, psb: &str, user: &str, password: &str) -> Result<Self, String> {
+        let mut client = Self::open(server);
+        client.write(&packet(format!("\0\x03\0\0user\0{user}\0database\0{psb}\0\0").as_bytes()));
+        assert_eq!(client.message(), Some((b'R', vec![0, 0, 0, 3])));
+        client.send(b'p', format!("{password}\0").as_bytes());
+        let answer = client.read();
+        if answer.closed { Err(answer.state) } else { Ok(client) }
+    }
+
     #[track_caller]
     pub fn connect(server: &Server, psb: &str) -> Self {
         Self::try_connect(server, psb).unwrap()

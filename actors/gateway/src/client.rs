@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use downey_runtime::Env;
 use downey_tls::Tls;
+use downey_wire::credentials::Credentials;
 use downey_wire::http::{
     COMMANDS_PATH, CommandReply, IDEMPOTENCY_KEY, Problem, RawResponse, TRANSACTIONS_PATH,
 };
@@ -67,6 +68,7 @@ pub struct Client {
     tls: Option<Tls>,
     patience: Duration,
     key: Option<String>,
+    credentials: Option<Credentials>,
 }
 
 #[derive(Deserialize)]
@@ -87,7 +89,16 @@ impl Client {
         addresses.iter().try_for_each(|address| BadAddress::check(address))?;
         let (env, patience) = (Env::real(), Duration::from_secs(30));
         let keys = Arc::new(Keys::new(&env, patience));
-        Ok(Self { addresses, finder: Arc::default(), keys, env, tls: None, patience, key: None })
+        Ok(Self {
+            addresses,
+            finder: Arc::default(),
+            keys,
+            env,
+            tls: None,
+            patience,
+            key: None,
+            credentials: None,
+        })
     }
 
     /// Speaks TLS to the systems, and checks their certificates.
@@ -101,6 +112,12 @@ impl Client {
     pub fn with_patience(self, patience: Duration) -> Self {
         let patience = patience.min(LONGEST_HOLD);
         Self { keys: Arc::new(Keys::new(&self.env, patience)), patience, ..self }
+    }
+
+    /// Has it sign on, as it must where security is on.
+    #[must_use]
+    pub fn with_credentials(self, credentials: Credentials) -> Self {
+        Self { credentials: Some(credentials), ..self }
     }
 
     /// A client that enters its transaction under your key, so that it runs once even if your
@@ -174,12 +191,14 @@ impl Client {
             }
         };
         let finder = self.finder.get_or_init(|| {
-            let finder = Finder::new(self.env.clone(), self.tls.clone(), Asking::OnDemand);
+            let finder = Finder::new(self.env.clone(), self.tls.clone(), Asking::OnDemand, false);
             finder.watch(&self.addresses);
             finder
         });
         let mut headers = vec![("Content-Type", "application/json")];
         headers.extend(key.as_deref().map(|key| (IDEMPOTENCY_KEY, key)));
+        let authorization = self.credentials.as_ref().map(Credentials::authorization);
+        headers.extend(authorization.as_deref().map(|value| ("Authorization", value)));
         let request = Request { method: "POST", path, headers: &headers, body: &body, repeat };
         match request.deliver(finder, self.patience, read).await {
             Ok(reply) => reply,

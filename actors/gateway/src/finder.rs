@@ -106,6 +106,7 @@ struct Shared {
     env: Env,
     tls: Option<Tls>,
     asking: Asking,
+    needs_security: bool,
     active: watch::Sender<Option<Arc<Active>>>,
     demand: Notify,
     /// Why each address is not the active's.
@@ -126,10 +127,17 @@ impl Drop for Probe {
 }
 
 impl Finder {
-    pub fn new(env: Env, tls: Option<Tls>, asking: Asking) -> Self {
+    pub fn new(env: Env, tls: Option<Tls>, asking: Asking, needs_security: bool) -> Self {
         let (active, demand) = (watch::Sender::new(None), Notify::new());
-        let shared =
-            Arc::new(Shared { env, tls, asking, active, demand, reasons: Mutex::default() });
+        let shared = Arc::new(Shared {
+            env,
+            tls,
+            asking,
+            needs_security,
+            active,
+            demand,
+            reasons: Mutex::default(),
+        });
         Self { shared, probes: Mutex::default() }
     }
 
@@ -236,6 +244,11 @@ async fn probe(shared: Arc<Shared>, address: String) {
         }
         let answer = timeout(GONE_AFTER, shared.ask(&address, &mut kept)).await;
         match answer.unwrap_or_else(|_| Err(io::Error::other("it does not answer"))) {
+            Ok(status)
+                if status.role == Role::Active && shared.needs_security && !status.secured =>
+            {
+                shared.rule_out(&address, "it has security off".into());
+            }
             Ok(status) if status.role == Role::Active => {
                 shared.claim(&address, status, std::mem::take(&mut had_other_role));
             }

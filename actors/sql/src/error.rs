@@ -51,6 +51,7 @@ pub mod state {
         IDLE_TIMEOUT b"25P03"
         NO_STATEMENT b"26000"
         NO_USER b"28000"
+        BAD_PASSWORD b"28P01"
         NO_CURSOR b"34000"
         NO_SAVEPOINT b"3B001"
         NO_DATABASE b"3D000"

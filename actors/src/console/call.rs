@@ -50,6 +50,11 @@ impl Call {
         self.parsed.command
     }
 
+    /// Whose authority the command has.
+    pub fn principal(&self) -> crate::security::Principal {
+        super::csl::authority::principal(&self.issuer, self.command())
+    }
+
     fn argument(&self, keyword: &str) -> Option<&Argument> {
         self.parsed.arguments.iter().find(|argument| argument.keyword == keyword)
     }

@@ -31,6 +31,7 @@ pub(super) const SYNONYMS: &[&[&str]] = &[
     &["CALL", "CALLS"],
     &["DEADLETTER", "DEADLETTERS"],
     &["SURVEILLANCE", "SURV"],
+    &["VIOLATION", "VIOLATIONS"],
 ];
 
 /// The table's spelling of a keyword that is in upper case.

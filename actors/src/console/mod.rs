@@ -17,9 +17,10 @@ pub(crate) mod imsout;
 mod lacking;
 pub(crate) mod mistake;
 mod parse;
+mod redaction;
 pub(crate) mod report;
 mod table;
-mod words;
+pub(crate) mod words;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -37,6 +38,7 @@ use downey_wire::http::{CommandReply, Role};
 use grammar::{Action, Command};
 pub use help::reference;
 pub(crate) use parse::MAX_COMMAND_BYTES;
+pub use redaction::redacted;
 use report::{rc, refusal};
 use tokio::sync::{Mutex, Semaphore};
 

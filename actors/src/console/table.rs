@@ -45,6 +45,7 @@ pub(super) static SECTIONS: &[(&str, &[Command])] = &[
     ("Input, remarks and operator programs", super::actions::general::COMMANDS),
     ("The schedule", super::actions::schedule::COMMANDS),
     ("Members and the audit trail", super::actions::plex::COMMANDS),
+    ("Security", super::actions::security::COMMANDS),
     ("Without effect", super::actions::inert::COMMANDS),
 ];
 

@@ -86,7 +86,7 @@ pub(crate) fn regions(text: &str) -> Option<RangeInclusive<u16>> {
 }
 
 /// Whether `name` fits a generic name, in which `*` is any run of characters and `%` is one.
-pub(super) fn fits(generic: &str, name: &str) -> bool {
+pub(crate) fn fits(generic: &str, name: &str) -> bool {
     // Bit n says that the generic name so far can stand for the first n characters.
     let reached = generic.bytes().fold(1_u32, |reached, wanted| match wanted {
         b'*' => reached | reached.wrapping_neg(),

@@ -4,9 +4,10 @@ use downey_config::Name;
 use downey_runtime::{Unit, UnitError};
 
 use super::{Conversation, Desk, EndCause};
-use crate::Hub;
 use crate::exits::guarded;
 use crate::message::{Message, Origin, Segments, clock_time};
+use crate::session::Session;
+use crate::{Hub, Refusal};
 
 /// The most conversations that one terminal may hold.
 const MAX_HELD: usize = 15;
@@ -49,15 +50,38 @@ impl Hub {
         terminal: Name,
         order: Order,
     ) -> Result<Result<Segments, &'static str>, UnitError> {
+        self.order_if(terminal, order, |_| Ok(())).await
+    }
+
+    async fn order_if<E: From<UnitError>>(
+        &self,
+        terminal: Name,
+        order: Order,
+        is_allowed: impl Fn(&Desk) -> Result<(), E>,
+    ) -> Result<Result<Segments, &'static str>, E> {
         let carry_out = async |unit: &mut Unit| {
             let mut desk = Desk::hold(unit, terminal).await?;
+            if let Err(refusal) = is_allowed(&desk) {
+                return Ok(Err(refusal));
+            }
             let shown = self.apply(unit, terminal, &mut desk, order)?;
             if shown.is_ok() {
                 desk.write(unit, terminal)?;
             }
-            Ok(shown)
+            Ok(Ok(shown))
         };
-        Ok(self.transact(carry_out).await?.0)
+        self.transact(carry_out).await?.0
+    }
+
+    /// As [`Hub::order`], for a terminal's own user, who may not touch another's conversations.
+    pub(crate) async fn order_at(
+        &self,
+        session: &Session,
+        order: Order,
+    ) -> Result<Result<Segments, &'static str>, Refusal> {
+        let (terminal, principal) = (session.name, session.principal());
+        let may = |it: &Conversation| self.authorise_conversation(&principal, terminal, it.user);
+        self.order_if(terminal, order, |desk| desk.conversations().try_for_each(may)).await
     }
 
     fn apply(

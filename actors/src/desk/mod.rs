@@ -8,6 +8,7 @@
 
 mod access;
 mod commands;
+mod credentials;
 mod nodes;
 mod requests;
 

@@ -60,6 +60,11 @@ impl Request {
         Some((&verb[1..], request))
     }
 
+    /// Whether what [`Request::parse`] gave is `/SIGN ON`, in any form.
+    pub fn signs_on((verb, request): (&str, Self)) -> bool {
+        verb == "SIGN" && request != Self::SignOff
+    }
+
     fn sign_on(words: &[&str]) -> Option<Self> {
         let (words, descriptor) = match words {
             [others @ .., "USERD", name] => (others, Some(name.parse().ok()?)),
@@ -80,9 +85,17 @@ impl Hub {
         &self,
         session: &Session,
         (verb, request): (&str, Request),
+        text: &str,
     ) -> Result<Result<String, String>, Refusal> {
         let time = clock_time(self.env().now());
+        let rejected = |why| format!("DFS3649A {time} /SIGN COMMAND REJECTED: {why}.");
         let node = match (request, &session.node) {
+            (_, Some(node)) if self.security.is_on() && Request::signs_on((verb, request)) => {
+                let user = self.sign_on_securely(session, node, text).await?;
+                return Ok(user
+                    .map(|user| self.session_status(node, user, false))
+                    .map_err(rejected));
+            }
             (Request::ShowMaster, _) => {
                 let Some(master) = self.lterms.master() else {
                     return Ok(Err("CMD005 This system has no master terminal.".into()));
@@ -101,7 +114,7 @@ impl Hub {
             Request::SignOn { user, descriptor, has_password } => {
                 return Ok(match self.sign_on(node, user, descriptor).await? {
                     Ok(()) => Ok(self.session_status(node, user, has_password)),
-                    Err(why) => Err(format!("DFS3649A {time} /SIGN COMMAND REJECTED: {why}.")),
+                    Err(why) => Err(rejected(why)),
                 });
             }
             Request::SignOff => self.sign_off(node).await?,
@@ -114,6 +127,7 @@ impl Hub {
                 if !if is_code { self.queues.contains_key(&name) } else { is_lterm } {
                     return Err(Refusal::Unknown(name.to_string()));
                 }
+                self.authorise_destination(&session.principal(), name)?;
                 self.change_node(node, |state| State { preset: Some(name), ..state }).await?;
             }
             Request::Reset => {

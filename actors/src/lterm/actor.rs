@@ -70,7 +70,9 @@ impl Housekeeper {
     async fn build(hub: Arc<Hub>) -> Result<Self, Fault> {
         hub.lterms.load().await?;
         hub.load_nodes().await?;
-        hub.load_ways_in().await?;
+        let (ways_in, security) = tokio::join!(biased; hub.load_ways_in(), hub.start_security());
+        ways_in?;
+        security?;
         Ok(Self(hub))
     }
 }

@@ -22,6 +22,7 @@ use tokio::sync::Notify;
 
 use crate::abend::MessageId;
 use crate::message::{Message, Origin, QueueKind, Tag};
+use crate::security::Sight;
 use crate::switches::Stopped;
 use crate::{Hub, Refusal};
 
@@ -80,9 +81,9 @@ impl Drop for Lease {
 #[derive(Clone, Copy)]
 pub(crate) enum Wanted {
     /// Any that is not leased.
-    Free,
+    Free(Sight),
     /// The same, if it answers input.
-    Replies,
+    Replies(Sight),
     /// That of one input, from a place on.
     OutputOf(Tag, MessageId),
 }
@@ -127,9 +128,10 @@ impl Lterm {
         hub: &Hub,
         patience: Duration,
     ) -> Result<Option<(MessageId, Message)>, Refusal> {
-        let mut first = self.find(hub, Wanted::Free).await?;
+        let wanted = Wanted::Free(Sight::All);
+        let mut first = self.find(hub, wanted).await?;
         if first.is_none() && !patience.is_zero() {
-            let waited = tokio::time::timeout(patience, self.wait_for(hub, Wanted::Free)).await;
+            let waited = tokio::time::timeout(patience, self.wait_for(hub, wanted)).await;
             first = waited.ok().transpose()?;
         }
         hub.once_safe(Ok(first)).await
@@ -178,8 +180,10 @@ impl Lterm {
             let tag = message.terms().hold.map(|hold| hold.tag);
             let fits = match wanted {
                 Wanted::OutputOf(wanted, _) => tag == Some(wanted),
-                Wanted::Free => !self.is_leased(id, &message),
-                Wanted::Replies => tag.is_some() && !self.is_leased(id, &message),
+                Wanted::Free(sight) => sight.takes_in(&message) && !self.is_leased(id, &message),
+                Wanted::Replies(sight) => {
+                    tag.is_some() && sight.takes_in(&message) && !self.is_leased(id, &message)
+                }
             };
             if fits {
                 return Ok(Some((id, message)));

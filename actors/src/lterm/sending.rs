@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use downey_config::Name;
-use downey_runtime::UnitError;
+use downey_runtime::record::Record;
 use futures_util::future::select_all;
 
 use super::{Lterm, NO_SENDING, Wanted, barred_by};
-use crate::Hub;
 use crate::abend::MessageId;
 use crate::desk::{Manner, Node};
 use crate::message::Message;
+use crate::security::{Principal, Sight};
+use crate::{Hub, Refusal};
 
 /// A message that nobody has leased, and that may not be safe yet.
 pub(crate) type Output = (Arc<Lterm>, MessageId, Message);
@@ -24,24 +25,61 @@ impl Hub {
         names.into_iter().filter_map(lterm).collect()
     }
 
-    /// The next output for the client called `name`. It gives none only if it does not wait.
+    /// What `principal`, who has `at_terminal`, sees of one of that terminal's LTERMs.
+    pub(crate) fn sight_of(
+        &self,
+        principal: &Principal,
+        lterm: &Lterm,
+        at_terminal: Sight,
+    ) -> Sight {
+        self.sight(principal, lterm.name, None).map_or(at_terminal, |own| own.max(at_terminal))
+    }
+
+    /// Durably removes output that the client called `name` has received, if it is still there.
+    pub(crate) async fn acknowledge_for(
+        &self,
+        principal: &Principal,
+        name: Name,
+        id: MessageId,
+    ) -> Result<(), Refusal> {
+        let node = self.attach(name);
+        let sight = self.authorise_terminal(principal, name, Some(&node))?;
+        // No two LTERMs have a message with the same id.
+        for lterm in self.lterms_for(name, &node, false) {
+            let stored = self.store.begin_without_blocking().get(&id.key(lterm.queue())).await?;
+            let Some(output) = stored.map(|it| Message::from_value(&it)).transpose()? else {
+                continue;
+            };
+            if self.sight_of(principal, &lterm, sight).takes_in(&output) {
+                return lterm.acknowledge(self, id).await.map(drop);
+            }
+        }
+        self.once_safe(Ok(())).await
+    }
+
+    /// The next output that `principal` may see as the client called `name`. It gives none only if
+    /// it does not wait.
     pub(crate) async fn output_for(
         &self,
+        principal: &Principal,
         name: Name,
         waits: bool,
-    ) -> Result<Option<Output>, UnitError> {
+    ) -> Result<Option<Output>, Refusal> {
         loop {
             let node = self.attach(name);
             let (changed, state) = (node.changed.notified(), node.state());
-            let wanted =
-                if state.manner == Manner::Exclusive { Wanted::Replies } else { Wanted::Free };
+            let sight = self.authorise_terminal(principal, name, Some(&node))?;
+            let wanted = |lterm: &Lterm| match state.manner {
+                Manner::Exclusive => Wanted::Replies(self.sight_of(principal, lterm, sight)),
+                _ => Wanted::Free(self.sight_of(principal, lterm, sight)),
+            };
             let mut lterms = self.lterms_for(name, &node, waits);
             if barred_by(state.stops()).contains(NO_SENDING) {
                 lterms.clear();
             }
             let mut oldest: Option<Output> = None;
             for lterm in &lterms {
-                let found = lterm.find(self, wanted).await?;
+                let found = lterm.find(self, wanted(lterm)).await?;
                 if let Some((id, message)) =
                     found.filter(|it| oldest.as_ref().is_none_or(|old| it.0 < old.1))
                 {
@@ -64,7 +102,7 @@ impl Hub {
                 if lterms.is_empty() {
                     return std::future::pending().await;
                 }
-                let each = lterms.iter().map(|lterm| Box::pin(lterm.wait_for(self, wanted)));
+                let each = lterms.iter().map(|lterm| Box::pin(lterm.wait_for(self, wanted(lterm))));
                 let (found, index, _) = select_all(each).await;
                 found.map(|(id, message)| Some((lterms[index].clone(), id, message)))
             };
@@ -73,7 +111,10 @@ impl Hub {
                 () = changed => {}
                 output = arrival => {
                     node.stir();
-                    return output;
+                    // The reader's authority may have changed while it waited.
+                    if !self.security.is_on() || output.is_err() {
+                        return output.map_err(Into::into);
+                    }
                 }
             }
         }

@@ -195,6 +195,9 @@ impl Hub {
     ) -> Result<Fate, UnitError> {
         let (here, code, step) =
             (self.settings.msc_name(), message.destination, &message.terms().step);
+        if let Err(refusal) = self.authorise_arrival(message, addressing == Addressing::Directed) {
+            return Ok(Fate::Refused(format!("{} On {here}, {refusal}", refusal.code())));
+        }
         let given_spa = if let Addressing::Code(bytes) = addressing { bytes } else { None };
         let unlike = if queue.program.definition.fast_path.is_some() {
             Some("is for Fast Path, which takes no input from a link")

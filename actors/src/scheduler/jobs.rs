@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 use super::{Kind, Seat};
 use crate::message::excerpt;
 use crate::queue::Queue;
+use crate::security::{Access, Class, Principal};
 use crate::switches::Stopped;
 use crate::{Hub, Refusal};
 
@@ -52,6 +53,9 @@ pub struct JobRequest {
     /// Finds `files` for a running system, in a list that [`JobRequest::leave_files`] has left.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file_list: Option<u64>,
+    /// The user who has signed on to start it. No request can name one.
+    #[serde(skip)]
+    pub user: Option<Name>,
 }
 
 impl JobRequest {
@@ -71,6 +75,7 @@ impl JobRequest {
             files,
             text_files,
             file_list,
+            user: None,
         }
     }
 
@@ -145,11 +150,31 @@ impl Job {
 }
 
 impl Hub {
-    /// Runs a BMP, and waits until its end is safe. If this future is dropped, the job goes on.
-    pub async fn run_job(&self, mut request: JobRequest) -> Result<JobReport, JobError> {
+    /// Runs a BMP of the system's own process, and waits until its end is safe. If this future is
+    /// dropped, the job goes on.
+    pub async fn run_job(&self, request: JobRequest) -> Result<JobReport, JobError> {
+        self.run_job_of(&Principal::SYSTEM, request).await
+    }
+
+    /// As [`Hub::run_job`], with the authority of `principal`.
+    pub(crate) async fn run_job_of(
+        &self,
+        principal: &Principal,
+        mut request: JobRequest,
+    ) -> Result<JobReport, JobError> {
         if !self.presence.takes_input() {
             return Err(self.presence.not_active().into());
         }
+        let used = [
+            (Class::Psb, Some(request.psb())),
+            (Class::Psb, Some(request.program)),
+            (Class::Transaction, request.input),
+        ];
+        for (class, name) in used.into_iter().filter_map(|(class, name)| Some((class, name?))) {
+            self.authorise(principal, class, name.as_str(), Access::Update)?;
+        }
+        request.output.map_or(Ok(()), |to| self.authorise_destination(principal, to))?;
+        request.user = principal.user();
         request.take_files(self).map_err(JobError::NotStarted)?;
         let input = self.check_job(&request).map_err(JobError::NotStarted)?;
         let (sender, outcome) = oneshot::channel();

@@ -4,5 +4,6 @@
 //! any Tokio stream, so a test can give them an in-memory pipe.
 
 pub mod connect;
+pub mod credentials;
 pub mod http;
 pub mod key;

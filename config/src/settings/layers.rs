@@ -9,8 +9,9 @@ use config::{Config, File, FileFormat, Source, Value, ValueKind};
 use super::Settings;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
-/// Chooses what is traced, and so is read before any setting.
-const TRACE_VARIABLE: &str = "DOWNEY_TRACE";
+/// These choose what is traced and who a client is, and are no settings.
+const OTHER_VARIABLES: [&str; 5] =
+    ["DOWNEY_TRACE", "DOWNEY_USER", "DOWNEY_PASSWORD", "DOWNEY_TOKEN", "DOWNEY_CREDENTIALS"];
 
 /// Why the settings could not be read.
 #[derive(Debug, thiserror::Error)]
@@ -98,7 +99,9 @@ impl Layers {
         mut self,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Self, SettingsError> {
-        for (name, text) in variables.into_iter().filter(|(name, _)| name != TRACE_VARIABLE) {
+        for (name, text) in
+            variables.into_iter().filter(|(name, _)| !OTHER_VARIABLES.contains(&&**name))
+        {
             if let Some(key) = name.strip_prefix("DOWNEY_") {
                 self.set(&name, &key.replacen('_', ".", 1), text.into())?;
             }

@@ -42,6 +42,8 @@ pub use recovery::RecoverySettings;
 pub mod msc;
 mod two_phase;
 pub use two_phase::{DbctlSettings, RegionErrorOption, SubsystemSettings};
+mod security;
+pub use security::{MscCheck, MscIdentity, SecuritySettings};
 mod sql;
 pub use sql::SqlSettings;
 mod tls;
@@ -74,6 +76,8 @@ table! {
         terminals: TerminalSettings = TerminalSettings::default(),
         /// Operator commands.
         console: ConsoleSettings = ConsoleSettings::default(),
+        /// Sign-on and checks.
+        security: SecuritySettings = SecuritySettings::default(),
         /// Bounds on what clients and programs may ask.
         limits: LimitSettings = LimitSettings::default(),
         /// Timers, outside calls, callouts and print files.
@@ -140,7 +144,7 @@ table! {
         peer: SocketAddr = ([127, 0, 0, 1], 9998).into(),
         /// The listener for outside coordinators. Empty: there is none.
         dbctl: String = String::new(),
-        /// Allows addresses other than loopback, although anyone who reaches them may do anything.
+        /// Allows addresses other than loopback with security off, although anyone who reaches them may do anything.
         insecure: bool = false,
         /// Host names that HTTP clients may use, beside `localhost` and IP addresses.
         hosts: Vec<String> = Vec::new(),
@@ -429,6 +433,7 @@ impl Settings {
         .into_iter()
         .chain(self.recovery.checks())
         .chain(self.console.checks())
+        .chain(self.security.checks())
         .chain(self.two_phase_checks())
         .chain(self.sql.checks())
         .chain(self.tls.checks())

@@ -104,7 +104,9 @@ fn bind(
     setting: &'static str,
     address: SocketAddr,
 ) -> Result<Box<dyn Listener>, SystemError> {
-    if !address.ip().is_loopback() && !setup.settings.listen.insecure {
+    // Nobody gets in by the others unless security is on, which the start of the tree checks.
+    let is_unguarded = setting == "listen.peer" && !setup.settings.tls.covers("peer");
+    if is_unguarded && !address.ip().is_loopback() && !setup.settings.listen.insecure {
         return Err(SystemError::Exposed { setting, address });
     }
     let listener = setup.env.network().listen(address);

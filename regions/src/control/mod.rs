@@ -58,7 +58,8 @@ pub enum SystemError {
     Listen { setting: &'static str, address: std::net::SocketAddr, cause: std::io::Error },
     #[error(
         "NET002 {setting} is {address}, which other machines can reach, and anyone who reaches it \
-         may do anything. Use a loopback address, or accept that with listen.insecure=true."
+         may do anything. Give it TLS, use a loopback address, or accept that with \
+         listen.insecure=true."
     )]
     Exposed { setting: &'static str, address: std::net::SocketAddr },
     #[error("TLS001 {0}")]

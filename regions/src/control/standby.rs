@@ -127,6 +127,7 @@ impl ControlRegion {
     async fn while_refusing_input<T>(&self, work: impl Future<Output = T>) -> T {
         let mut tree = Tree::new(&self.setup.env);
         let hub = self.hub_for(&Store::in_memory(), &tree);
+        hub.lack_real_store();
         tree::declare_terminals(&mut tree, &hub, &self.listeners);
         let work = async {
             let value = work.await;
@@ -211,6 +212,7 @@ impl ControlRegion {
         let restart = core.begin_run().await?;
         let followed = matches!(self.presence.role(), Role::Alternate | Role::Tracker);
         hub.load_definitions(if followed { Occasion::Takeover } else { Occasion::Start }).await?;
+        hub.refresh_security().await?;
         hub.start_network().await?;
         if restart == Restart::Emergency {
             hub.begin_probation(&self.setup.data).await?;

@@ -40,6 +40,7 @@ pub mod refusal {
     pub const NO_CONNECTION: u16 = 5010;
     pub const VERSION: u16 = 5011;
     pub const SETTLED: u16 = 5012;
+    pub const NOT_AUTHORISED: u16 = 5013;
 }
 
 /// Who a coordinator is, and what it asks for.
@@ -80,6 +81,8 @@ pub enum Request<'a> {
     Abort,
     /// An operator command: its return code and its lines.
     Command(&'a str),
+    /// As [`Request::Identify`], with the user's password, ticket or token.
+    SignOn(u32, Identity<'a>, &'a str),
 }
 
 /// A PCB, its name or blanks, and its mask.
@@ -136,7 +139,7 @@ pub fn decode_answer<T: Decode<()>>(frame: &[u8]) -> Result<Result<T, Ending>, D
 pub fn decode_request(frame: &[u8]) -> Result<Heard<'_>, Refused> {
     let heard = match frame.strip_prefix(&EXTENSION.to_be_bytes()) {
         // The rest of an opening request may differ in another version.
-        Some([0, 0, 0, 0 | 1, rest @ ..]) if !rest.starts_with(&VERSION.to_be_bytes()) => {
+        Some([0, 0, 0, 0 | 1 | 12, rest @ ..]) if !rest.starts_with(&VERSION.to_be_bytes()) => {
             let why = format!("this system speaks version {VERSION} of the protocol; use that");
             return Err(Refused(refusal::VERSION, why));
         }

@@ -103,6 +103,7 @@ impl Session {
             Status::OK if code.is_some_and(|code| self.is_conversational(code).is_none()) => {
                 Status::X6
             }
+            Status::OK if code.is_some_and(|code| !self.may_switch_to(code, None)) => Status::A4,
             Status::OK => {
                 self.job().scratch = Scratch::Kept(code.map(|code| self.next_spa(code, area)));
                 Status::OK
@@ -119,6 +120,7 @@ impl Session {
         match (self.is_conversational(code), self.check_spa(area)) {
             (None, _) => Status::A1,
             (Some(false), _) => Status::X4,
+            _ if !self.may_switch_to(code, None) => Status::A4,
             _ if self.jobs.last().is_some_and(has_replied) => Status::XA,
             (_, Status::OK) => {
                 self.job().scratch = Scratch::Passed(self.next_spa(code, area));

@@ -75,7 +75,7 @@ impl Input {
         self.message().origin.lterm
     }
 
-    /// The user whom its sender named. Nothing has checked that.
+    /// The user who entered it. With security off, that is only the sender's word.
     pub fn user(&self) -> Option<Name> {
         self.message().origin.user
     }

@@ -125,7 +125,7 @@ impl Session {
         let (short, long) = input.map(|input| stamps(input.arrived())).unwrap_or_default();
         let (user, kind) = match input {
             Some(input) => input.user().map_or((input.lterm(), b'L'), |user| (user, b'U')),
-            None => (self.psb.name, b'P'),
+            None => self.user_of_job().map_or((self.psb.name, b'P'), |user| (user, b'U')),
         };
         let message = self.jobs.last().and_then(|job| Some(job.input.as_ref()?.0.message()));
         let path = self.hub.as_ref().zip(message).and_then(|(hub, it)| hub.path_to_origin(it));

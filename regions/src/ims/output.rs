@@ -1,6 +1,7 @@
 //! Replies and other output. It stays with the unit until that commits, unless it is express.
 
 use downey_actors::message::{Label, MAX_SEGMENT_BYTES, Message, Origin, Route, Segments};
+use downey_actors::security::{Access, Class, Principal};
 use downey_config::{AlternatePcb, Name};
 use downey_dli::Status;
 
@@ -132,6 +133,8 @@ impl Session {
         let known = self.check_destination(via.unwrap_or(destination), false);
         if known != Status::OK {
             return Ok(known);
+        } else if !self.may_switch_to(destination, via) {
+            return Ok(Status::A4);
         }
         if segments.is_empty() {
             return Ok(Status::QF);
@@ -163,6 +166,8 @@ impl Session {
         let status = self.check_destination(via.unwrap_or(name), pcb.response);
         if status == Status::OK && self.breaks_same_terminal(index, name) {
             return Status::A9;
+        } else if status == Status::OK && !self.may_switch_to(name, via) {
+            return Status::A4;
         }
         if status == Status::OK {
             (self.alternates[index].destination, self.alternates[index].via) = (Some(name), via);
@@ -274,7 +279,31 @@ impl Session {
 
     pub(super) fn origin(&self) -> Origin {
         let input = self.jobs.last().and_then(|job| job.input.as_ref());
-        input.map_or(Origin { lterm: self.psb.name, user: None }, |(work, _)| work.message().origin)
+        let of_job = || Origin { lterm: self.psb.name, user: self.user_of_job() };
+        input.map_or_else(of_job, |(work, _)| work.message().origin)
+    }
+
+    pub(super) fn user_of_job(&self) -> Option<Name> {
+        self.batch.as_ref()?.request.user
+    }
+
+    /// Whose authority the program has. None while security is off.
+    pub(super) fn principal(&self) -> Option<(&downey_actors::Hub, Principal)> {
+        let hub = self.hub.as_deref().filter(|hub| hub.security.is_on())?;
+        let input = self.jobs.last().and_then(|job| Some(job.input.as_ref()?.0.message()));
+        Some((hub, hub.principal_of_program(input, self.user_of_job())))
+    }
+
+    /// Whether the user may enter `name`, if that is a transaction of this system's and not one that
+    /// is reached `via` a path.
+    pub(super) fn may_switch_to(&self, name: Name, via: Option<Name>) -> bool {
+        self.principal().is_none_or(|(hub, principal)| {
+            via.is_some()
+                || !hub.queues.contains_key(&name)
+                || hub
+                    .authorise(&principal, Class::Transaction, name.as_str(), Access::Read)
+                    .is_ok()
+        })
     }
 
     fn check_destination(&self, name: Name, is_response: bool) -> Status {

@@ -1,12 +1,13 @@
 //! The system service calls on the I/O PCB, and the statuses that INIT lets a program see.
 
 use downey_actors::database::Access;
-use downey_config::Organisation;
+use downey_actors::security::{self, Class};
+use downey_config::{Name, Organisation};
 use downey_dli::{Function, Status};
 use downey_runtime::record::Record;
 use downey_runtime::{Space, UnitError};
 
-use super::message_calls::segment_in;
+use super::message_calls::{put_segment, segment_in};
 use super::{Abend, Cause, Session, code};
 
 /// The lowest code of a program's own log record.
@@ -55,10 +56,40 @@ impl Session {
                 }
                 Ok(Status::OK)
             }
-            // There are no users or profiles that could vouch for anything.
-            (b"AUTH", _) if self.source.is_some() => Ok(Status::A4),
+            (b"AUTH", _) if self.source.is_some() => Ok(self.auth(io_area)),
             _ => Ok(Status::AD),
         }
+    }
+
+    /// AUTH: whether the user may read a resource. With security off, it vouches for nothing.
+    fn auth(&self, io_area: &mut Vec<u8>) -> Status {
+        let Some((hub, principal)) = self.principal() else { return Status::A4 };
+        let (class, resource) = match segment_in(io_area) {
+            Ok(asked) => asked.split_at(asked.len().min(8)),
+            Err(status) => return status,
+        };
+        let class = match class.trim_ascii_end() {
+            b"TRAN" => Class::Transaction,
+            b"DATABASE" => Class::Database,
+            b"SEGMENT" => Class::Segment,
+            b"FIELD" => Class::Field,
+            b"OTHER" => Class::Other,
+            _ => return Status::AJ,
+        };
+        let Some(name) = Name::from_bytes(&resource[..resource.len().min(8)]) else {
+            return Status::AJ;
+        };
+        let (status, feedback) =
+            match hub.authorise(&principal, class, name.as_str(), security::Access::Read) {
+                Ok(()) => (Status::OK, 0),
+                Err(_) if hub.has_profile(class, name.as_str()) => (Status::A4, 8),
+                Err(_) => (Status::A4, 4),
+            };
+        // The feedback, the exit's code, the status of user data, 16 reserved bytes and a length.
+        let mut answer = [0; 24];
+        answer[1] = feedback;
+        put_segment(&answer, io_area);
+        status
     }
 
     fn init(&mut self, text: &[u8]) -> Status {

@@ -46,6 +46,9 @@ pub struct Gateway {
     /// The one datastore name that IMS Connect clients may give [default: any]
     #[arg(long, value_name = "NAME")]
     datastore: Option<Name>,
+    /// Serve only systems that have security on, which lets the listeners leave loopback
+    #[arg(long)]
+    secured: bool,
     /// A setting, such as listen.http=127.0.0.1:8000; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE")]
     assignments: Vec<String>,
@@ -60,8 +63,8 @@ impl Gateway {
         process::raise_open_file_limit();
         let stop = StopRequest::listen(|| ())?;
         let settings = self.settings()?;
-        let Self { systems, witness, hold, datastore, .. } = self;
-        let options = Options { systems, witness, hold, datastore, settings };
+        let Self { systems, witness, hold, datastore, secured, .. } = self;
+        let options = Options { systems, witness, hold, datastore, secured, settings };
         process::block_on(async {
             let gateway = downey_gateway::Gateway::bind(Env::real(), options)?;
             let (pid, at) = (std::process::id(), gateway.endpoints());

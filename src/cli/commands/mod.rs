@@ -18,6 +18,7 @@ mod load;
 mod log;
 mod replay;
 mod run;
+mod secure;
 mod send;
 mod serve;
 mod takeover;
@@ -35,6 +36,10 @@ pub enum Command {
     Check(check::Check),
     /// Run a system until it is shut down
     Serve(serve::Serve),
+    /// Turn security on, and make an administrator
+    Secure(secure::Secure),
+    /// Change a user's password
+    Password(secure::Password),
     /// Give a pair one address, and keep its clients connected through a takeover
     Gateway(gateway::Gateway),
     /// Make certificates for trying TLS, and print the settings that use them
@@ -83,6 +88,8 @@ impl Command {
             Self::Init(init) => init.run(product),
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
+            Self::Secure(secure) => secure.run(product),
+            Self::Password(password) => password.run(),
             Self::Gateway(gateway) => gateway.run(),
             Self::Certificates(certificates) => certificates.run(),
             Self::Run(run) => run.run(product),

@@ -14,8 +14,8 @@ use downey_actors::terminal::Host;
 use downey_actors::terminal::connect::{Alarm, Request, Socket};
 use downey_runtime::env::Stream;
 use downey_wire::connect::{
-    CommitMode, Dialect, Flags, Header, Key, MessageType, Name, Response, SocketType, Status,
-    Timer, TimerUse, Wait, decode_response,
+    CommitMode, Dialect, Extensions, Flags, Header, Key, MessageType, Name, Phrase, Response,
+    SocketType, Status, Timer, TimerUse, Wait, decode_response,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -53,9 +53,10 @@ impl Link {
     async fn send(&mut self, request: &Request) -> Option<()> {
         let datastore = Name::from_bytes(self.active.id.as_bytes());
         let key = request.key.as_deref().and_then(Key::new);
+        let phrase = request.phrase.as_deref().and_then(Phrase::new);
         let mut frame = Vec::with_capacity(request.segments.bytes() + 256);
         Header { datastore, ..request.header }
-            .encode_with_key(key, request.segments.iter(), &mut frame)
+            .encode_extended(Extensions { key, phrase }, request.segments.iter(), &mut frame)
             .expect("the segments came out of a frame");
         self.stream.write_all(&frame).await.ok()
     }

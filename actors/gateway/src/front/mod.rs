@@ -41,6 +41,8 @@ pub struct Options {
     pub hold: Duration,
     /// The one datastore name that IMS Connect clients may give. With none, any will do.
     pub datastore: Option<Name>,
+    /// A system counts as active only if it has security on. The listeners may then leave loopback.
+    pub secured: bool,
     /// A gateway reads `listen`, `tls`, and the `limits` on connections and requests.
     pub settings: Settings,
 }
@@ -59,8 +61,8 @@ pub enum GatewayError {
     #[error("the hold time is out of range: it takes 10ms to 1h.")]
     Hold,
     #[error(
-        "{setting} is {address}, which other machines can reach, and anyone who reaches it may do \
-         anything. Use a loopback address, or accept that with listen.insecure=true."
+        "{setting} is {address}, which other machines can reach. Use a loopback address; or give \
+         --secured, if the systems have security on; or let anyone in with listen.insecure=true."
     )]
     Exposed { setting: &'static str, address: SocketAddr },
     #[error("cannot listen on {address}: {cause}. Change {setting}, or use --free-ports.")]
@@ -126,7 +128,7 @@ impl Gateway {
             .map_err(|error| GatewayError::Tls(error.into()))?;
         let mut doors = Doors::new(secure, Vec::new());
         let mut bind = |setting: &'static str, address: SocketAddr| {
-            if !address.ip().is_loopback() && !listen.insecure {
+            if !address.ip().is_loopback() && !listen.insecure && !options.secured {
                 return Err(GatewayError::Exposed { setting, address });
             }
             let listener = env.network().listen(address);
@@ -146,7 +148,7 @@ impl Gateway {
                 ..Endpoints::default()
             },
             keys: Keys::new(&env, options.hold),
-            finder: Finder::new(env, to_systems, Asking::Always),
+            finder: Finder::new(env, to_systems, Asking::Always, options.secured),
             memory: Arc::new(
                 Semaphore::new(options.settings.limits.input_memory.as_u64() as usize),
             ),

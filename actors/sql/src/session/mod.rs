@@ -54,6 +54,7 @@ struct Session<'a> {
     engine: &'a Engine,
     copybooks: &'a Copybooks,
     enrolled: &'a Enrolled,
+    principal: downey_actors::security::Principal,
     outbox: Outbox,
     settings: Settings,
     /// What `RESET` goes back to.
@@ -94,6 +95,7 @@ fn attend(hub: &Arc<Hub>, copybooks: &Copybooks, link: &Arc<Link>, peer: SocketA
         engine: &engine,
         copybooks,
         enrolled: &enrolled,
+        principal: client.principal,
         first_settings: client.settings.clone(),
         settings: client.settings,
         transaction: Transaction::default(),

@@ -5,15 +5,18 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use downey_actors::Hub;
+use bytes::BytesMut;
+use downey_actors::security::{Access, Class, Principal, Way};
+use downey_actors::{Hub, Refusal};
 use downey_config::{Name, Psb};
-use pgwire::messages::startup::{SecretKey, Startup};
+use pgwire::messages::startup::{Authentication, SecretKey, Startup};
 use pgwire::messages::{
     DecodeContext, PgWireFrontendMessage, ProtocolVersion, SslNegotiationMetaMessage,
 };
 
+use super::output::append;
 use super::settings::Settings;
-use crate::error::{Result, error, fail};
+use crate::error::{Error, Result, error, fail};
 use crate::link::Link;
 use crate::schema::find_psb;
 
@@ -24,6 +27,7 @@ const MAX_USER_BYTES: usize = 63;
 
 pub struct Client {
     pub psb: Arc<Psb>,
+    pub principal: Principal,
     pub settings: Settings,
     /// The options of newer protocols that it asked for, if it asked for a newer one at all.
     pub declined: Option<Vec<String>>,
@@ -61,7 +65,7 @@ pub fn sign_on(
             }
             Some(PgWireFrontendMessage::Startup(startup)) => {
                 context.awaiting_frontend_startup = false;
-                let client = admit(hub, &startup);
+                let client = admit(hub, (link, context), &startup, peer);
                 return client
                     .inspect_err(|why| tracing::debug!("refused {peer}: {}", why.message))
                     .map(Some);
@@ -72,8 +76,49 @@ pub fn sign_on(
     fail!(PROTOCOL, "the connection did not start as the PostgreSQL protocol does")
 }
 
-/// Any user is taken at its word.
-fn admit(hub: &Hub, startup: &Startup) -> Result<Client> {
+fn refused(refusal: Refusal) -> Error {
+    match refusal {
+        Refusal::NotSignedOn(_) => error!(BAD_PASSWORD, "{refusal}"),
+        Refusal::NotAuthorised(_) => error!(NOT_ALLOWED, "{refusal}"),
+        _ => error!(NOT_ACTIVE, "{refusal}"),
+    }
+}
+
+/// The password comes as it is, since only its Argon2 hash is stored. TLS keeps it private.
+fn authenticate(
+    hub: &Hub,
+    (link, context): (&Link, &DecodeContext),
+    user: &str,
+    peer: SocketAddr,
+) -> Result<Principal> {
+    let client = Principal::nobody(Way::Sql, Some(peer.ip()));
+    if !hub.security.is_on() {
+        return Ok(client);
+    }
+    let mut request = BytesMut::new();
+    append(&mut request, Authentication::CleartextPassword)?;
+    link.send(&request)?;
+    let password = match link.receive(context, Some(hub.settings.limits.client_timeout))? {
+        Some(PgWireFrontendMessage::PasswordMessageFamily(message)) => message.into_password().ok(),
+        _ => None,
+    };
+    let password = password.map(|it| it.password).unwrap_or_default();
+    link.wait_to_end(hub.authenticate(client, user, &password))?.map_err(refused)
+}
+
+/// Refuses a user who may not read through `psb`, or who `changes` data and may only read.
+pub fn require_access(hub: &Hub, principal: &Principal, psb: Name, changes: bool) -> Result<()> {
+    let access = if changes { Access::Update } else { Access::Read };
+    hub.authorise(principal, Class::Psb, psb.as_str(), access).map_err(refused)
+}
+
+/// With security off, any user is taken at its word.
+fn admit(
+    hub: &Hub,
+    line: (&Link, &DecodeContext),
+    startup: &Startup,
+    peer: SocketAddr,
+) -> Result<Client> {
     require_active(hub)?;
     if hub.odbm.is_stopped() {
         fail!(NOT_ACTIVE, "SQL connections are stopped; enter UPDATE ODBM START(CONNECTION)");
@@ -82,9 +127,12 @@ fn admit(hub: &Hub, startup: &Startup) -> Result<Client> {
         startup.parameters.get("user").filter(|user| (1..=MAX_USER_BYTES).contains(&user.len()));
     let user =
         user.ok_or_else(|| error!(NO_USER, "give a user name of 1 to {MAX_USER_BYTES} bytes"))?;
+    let principal = authenticate(hub, line, user, peer)?;
     let psb = psb(hub, startup.parameters.get("database").unwrap_or(user))?;
+    require_access(hub, &principal, psb.name, false)?;
+    let user = principal.user().map_or_else(|| user.clone(), |user| user.to_string());
 
-    let (mut settings, mut declined) = (Settings::of_user(user.clone()), Vec::new());
+    let (mut settings, mut declined) = (Settings::of_user(user), Vec::new());
     for (name, value) in &startup.parameters {
         match name.as_str() {
             "user" | "database" => {}
@@ -102,7 +150,7 @@ fn admit(hub: &Hub, startup: &Startup) -> Result<Client> {
         }
     }
     let declined = Some(declined).filter(|it| !it.is_empty() || startup.protocol_number_minor > 0);
-    Ok(Client { psb, settings, declined })
+    Ok(Client { psb, principal, settings, declined })
 }
 
 /// The PSB that `database` names. After an `@` it may name the system that the client expects.

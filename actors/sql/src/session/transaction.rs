@@ -12,7 +12,7 @@ use super::Session;
 use super::command::{Command, Control};
 use super::execute::no_portal;
 use super::settings::Settings;
-use super::sign_on::{require_active, require_started};
+use super::sign_on::{require_access, require_active, require_started};
 use crate::error::{Error, Result, error, fail};
 use crate::schema::{Database, find_psb};
 use crate::translate::Plan;
@@ -110,7 +110,9 @@ impl Session<'_> {
     pub(super) fn open(&mut self, plan: &Plan) -> Result<()> {
         let (work, hub) = (self.work, &self.work.hub);
         let read_only = *self.transaction.read_only.get_or_insert(self.settings.read_only);
-        if read_only && (plan.change.is_some() || plan.holds) {
+        let changes = plan.change.is_some() || plan.holds;
+        require_access(hub, &self.principal, work.database().psb.name, changes)?;
+        if read_only && changes {
             fail!(READ_ONLY, "the transaction is read-only");
         }
         if !work.is_open() {
@@ -324,6 +326,7 @@ impl Session<'_> {
                 "a prepared transaction's name may have {MAX_PREPARED_NAME_BYTES} bytes"
             );
         }
+        require_access(hub, &self.principal, work.database().psb.name, true)?;
         let unit = work.conclude()?.unwrap_or_else(|| hub.store.begin());
         let provenance = Provenance {
             psb: work.database().psb.name,
@@ -346,6 +349,13 @@ impl Session<'_> {
         let (link, hub) = (&self.work.link, &self.work.hub);
         require_active(hub)?;
         let name = UnitName { coordinator: SQL, id: id.into() };
+        if !hub.is_administrator(&self.principal) {
+            require_access(hub, &self.principal, self.work.database().psb.name, true)?;
+            let units = link.wait_to_end(hub.in_doubt(Some(SQL)))??;
+            if units.iter().any(|it| it.name == name && it.provenance.user != self.settings.user) {
+                fail!(NOT_ALLOWED, "only its own user, or an administrator, settles a transaction");
+            }
+        }
         if !link
             .wait_to_end(hub.settle(&name, decision))
             .map_err(|_| unknown())?

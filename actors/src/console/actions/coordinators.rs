@@ -69,6 +69,7 @@ impl Hub {
         coordinator: &Coordinator,
         text: &str,
     ) -> Result<CommandReply, Refusal> {
+        self.require_sign_on(&coordinator.principal)?;
         let name = parse(text).map_or("", |parsed| parsed.command.name);
         if BARRED.iter().any(|barred| name.starts_with(barred)) {
             let why = format!("CTL005 a coordinator cannot send {name}. Enter it at a console.");

@@ -17,6 +17,7 @@ use crate::console::mistake::Mistake;
 use crate::console::report::{Code, Report};
 use crate::input::Entry;
 use crate::message::{MAX_SEGMENT_BYTES, Message, Origin, Route, Terms};
+use crate::security::{Principal, Way};
 use crate::shutdown::Shutdown;
 use crate::{Hub, Refusal};
 
@@ -90,7 +91,9 @@ pub async fn prepare_input(
     let lterm = hub.settings.system.id;
     let origin = Origin { lterm, user: user.and_then(|user| user.parse().ok()) };
     let entry = Entry { segments: [text].into_iter().collect(), origin, key: None };
-    let mut session = hub.session(lterm);
+    let principal =
+        user.map_or(Principal::SYSTEM, |_| Principal::on_behalf_of(origin.user, Way::Inside));
+    let mut session = hub.session(lterm).used_by(principal);
     session.response = downey_config::ResponseMode::Never;
     match hub.route(&session, entry, route, Terms::default()).await? {
         (_, Some(obstacle)) => Err(obstacle),

@@ -26,6 +26,7 @@ pub(super) mod regions;
 mod router;
 pub(super) mod routing_codes;
 pub(super) mod schedule;
+pub(super) mod security;
 pub(super) mod standby;
 pub(super) mod subsystems;
 pub(super) mod system;

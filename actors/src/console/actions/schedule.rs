@@ -93,7 +93,10 @@ fn checked_text(call: &Call) -> Result<String, Mistake> {
     if let Some(word) = call.values("CMD").first() {
         let parsed = parse::parse(&word.text).map_err(|mistake| mistake.within(word))?;
         // Otherwise the schedule would be a way around its maker's authority.
-        authority::check(&call.hub, &call.issuer, parsed.command, &word.text)
+        if parsed.command.is_of_security() || crate::console::redacted(&word.text).is_some() {
+            return Err(Mistake::new(word, "The schedule takes no command of security."));
+        }
+        authority::check(&call.hub, &call.issuer, (parsed.command, Some(&parsed)), &word.text)
             .map_err(|(_, why)| Mistake::new(word, format!("You may not enter this: {why}")))?;
         return Ok(word.text.clone());
     }

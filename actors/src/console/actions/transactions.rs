@@ -185,6 +185,12 @@ pub async fn change(call: &Call, change: Change) -> Outcome {
     let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
     for queue in selected(call, &mut report) {
         let code = queue.definition.code;
+        if matches!(call.command().verb(), "/LOCK" | "/UNLOCK")
+            && let Err(refusal) = hub.authorise_destination(&call.principal(), code)
+        {
+            report.fail(code, Code::WrongState, refusal.to_string());
+            continue;
+        }
         change.apply(hub, Resource::Transaction(code)).await?;
         super::traces::update(call, code, false);
         if change.release && queue.suspended() > 0 {

@@ -4,9 +4,12 @@ use std::fmt;
 
 use downey_config::{Aoi, Name};
 
-use crate::Hub;
+use crate::console::actions::security::self_service;
 use crate::console::grammar::Command;
+use crate::console::parse::Parsed;
 use crate::exits::guarded;
+use crate::security::{Access, Class, Principal, Way};
+use crate::{Hub, Refusal};
 
 /// The verbs that IMS's default security leaves to every terminal.
 const TERMINAL_VERBS: &str = "/BROADCAST /CANCEL /END /EXCLUSIVE /EXIT /FORMAT /HOLD /IAM /LOCK \
@@ -62,16 +65,28 @@ impl fmt::Display for Source {
 pub struct Issuer {
     /// The way that it came.
     pub source: Source,
-    /// The user that the source named.
+    /// The user that the source named. While security is on, that user has signed on.
     pub user: Option<String>,
     /// The address of an HTTP client.
     pub address: Option<std::net::IpAddr>,
+    /// The client, if the source is one.
+    pub(crate) principal: Principal,
 }
 
 impl Issuer {
     /// One with no address.
     pub fn new(source: Source, user: Option<impl ToString>) -> Self {
-        Self { source, user: user.map(|user| user.to_string()), address: None }
+        let user = user.map(|user| user.to_string());
+        Self { source, user, address: None, principal: Principal::NOBODY }
+    }
+
+    /// The same, from a client. If that has signed on, its user counts, whichever it named.
+    pub(crate) fn proved_by(self, principal: Principal) -> Self {
+        Self {
+            user: principal.user().map(|user| user.to_string()).or(self.user),
+            principal,
+            ..self
+        }
     }
 }
 
@@ -81,7 +96,7 @@ impl Issuer {
 pub struct Asked<'a> {
     /// Who entered it.
     pub issuer: &'a Issuer,
-    /// Its whole text; of `/SIGN`, only the verb.
+    /// Its whole text, without any password.
     pub text: &'a str,
     /// Its verb and first keyword, in full: `/STOP TRAN`, `QUERY DB`.
     pub command: &'static str,
@@ -152,11 +167,53 @@ fn identity(issuer: &Issuer, command: &Command) -> String {
     }
 }
 
-/// Says why `issuer` may not enter `command`, if that is so.
+/// Whose authority counts while security is on.
+pub(in crate::console) fn principal(issuer: &Issuer, command: &Command) -> Principal {
+    match (issuer.source, &issuer.user) {
+        (Source::System, _) | (Source::Schedule(_), None) => Principal::SYSTEM,
+        (Source::Http | Source::Rest | Source::Terminal(_), _) => issuer.principal,
+        _ => Principal::on_behalf_of(identity(issuer, command).parse().ok(), Way::Inside),
+    }
+}
+
+fn profile_of(command: &Command) -> String {
+    format!("{}.{}", command.short_verb(), command.subject()).trim_end_matches('.').into()
+}
+
+/// What the exit cannot overrule: sign-on, and that only administrators manage security.
+fn require_standing(hub: &Hub, principal: &Principal, parsed: &Parsed) -> Result<(), Refusal> {
+    hub.require_sign_on(principal)?;
+    let name = parsed.command.name;
+    if !parsed.command.is_of_security() || hub.is_administrator(principal) {
+        return Ok(());
+    }
+    let why = match principal.user().and_then(|user| self_service(parsed, user)) {
+        Some(true) if !principal.gave_password() => {
+            format!("{name} needs a sign-on by password")
+        }
+        Some(_) => return Ok(()),
+        None => format!("only an administrator may enter this {name}"),
+    };
+    Err(hub.violation(principal, why))
+}
+
+fn by_profile(hub: &Hub, issuer: &Issuer, command: &Command) -> Result<(), Refusal> {
+    let (principal, verb) = (principal(issuer, command), command.verb());
+    let access =
+        if command.changes && verb != "/BROADCAST" { Access::Update } else { Access::Read };
+    match issuer.source {
+        _ if verb == "HELP" || command.is_of_security() => Ok(()),
+        Source::Cmd { aoi: Aoi::Command, code, .. } => hub.authorise_destination(&principal, code),
+        _ => hub.authorise(&principal, Class::Command, &profile_of(command), access),
+    }
+}
+
+/// Says why `issuer` may not enter `command`, if that is so. One that is not `parsed` is a
+/// terminal's about itself, and needs no profile.
 pub(in crate::console) fn check(
     hub: &Hub,
     issuer: &Issuer,
-    command: &Command,
+    (command, parsed): (&Command, Option<&Parsed>),
     text: &str,
 ) -> Result<(), (Denial, String)> {
     let (name, settings) = (command.name, &hub.settings.console);
@@ -183,13 +240,20 @@ pub(in crate::console) fn check(
         }
         _ => Ok(()),
     };
+    let denied = |refusal: Refusal| (Denial::NotAuthorised, refusal.to_string());
+    let by_default = match parsed.filter(|_| hub.security.is_on()) {
+        Some(parsed) => {
+            require_standing(hub, &principal(issuer, command), parsed).map_err(denied)?;
+            by_default.and_then(|()| by_profile(hub, issuer, command).map_err(denied))
+        }
+        None => by_default,
+    };
     let Some(exit) = &hub.exits.command_authorisation else { return by_default };
-    let profile = format!("{}.{}", command.short_verb(), command.subject());
     let asked = Asked {
         issuer,
         text,
         command: name,
-        profile: profile.trim_end_matches('.').into(),
+        profile: profile_of(command),
         identity: identity(issuer, command),
         changes: command.changes,
         is_allowed: by_default.is_ok(),

@@ -18,8 +18,9 @@ use super::sci::{Deliver, Kind, Membership};
 use crate::console::grammar::Command;
 use crate::console::report::{harmless, rc, refusal};
 use crate::console::words::fits;
-use crate::console::{Entered, parse, table};
+use crate::console::{Entered, parse, redacted, table};
 use crate::message::{Answer, excerpt};
+use crate::security::violations;
 use crate::{Hub, Refusal};
 
 /// The completion code of a member that did not answer in time.
@@ -86,6 +87,7 @@ impl Actor for Om {
 
     fn started(&mut self, context: &mut Context<Self>) {
         context.spawn(super::audit::keep_bounded(self.hub.clone()).into_actor(self));
+        context.spawn(violations::keep_stored(self.hub.clone()).into_actor(self));
     }
 }
 
@@ -101,28 +103,30 @@ impl Handler<Request> for Om {
 
 async fn manage(hub: &Hub, request: Request) -> Answered {
     let Request { text, issuer, .. } = &request;
-    let read = parse::parse(text).map(|parsed| parsed.command);
-    let command = read.as_ref().ok().copied();
+    let (parsed, mistake) =
+        parse::parse(text).map_or_else(|it| (None, Some(it)), |it| (Some(it), None));
     let carry_out = async {
-        match read {
-            Ok(_) => route(hub, &request).await,
-            Err(mistake) => Ok(mistake.into_reply(text)),
+        match mistake {
+            None => route(hub, &request).await,
+            Some(mistake) => Ok(mistake.into_reply(text)),
         }
     };
-    let changes = command.is_some_and(|command| command.changes);
-    oversee(hub, (issuer, text), (command, changes), carry_out).await
+    let command = parsed.as_ref().map(|parsed| parsed.command);
+    oversee(hub, (issuer, text), (command, parsed.as_ref()), carry_out).await
 }
 
 /// Has a command carried out if its issuer may enter it, in sight of the trail and the exits.
 async fn oversee(
     hub: &Hub,
     (issuer, text): (&Issuer, &str),
-    (command, changes): (Option<&'static Command>, bool),
+    (command, parsed): (Option<&'static Command>, Option<&parse::Parsed>),
     carry_out: impl Future<Output = Result<CommandReply, Refusal>>,
 ) -> Answered {
     let redacted = redacted(text);
     let text = redacted.as_deref().unwrap_or(text);
-    let denied = command.and_then(|command| authority::check(hub, issuer, command, text).err());
+    let denied =
+        command.and_then(|command| authority::check(hub, issuer, (command, parsed), text).err());
+    let changes = parsed.is_some_and(|parsed| parsed.command.changes);
     let is_audited = match hub.settings.console.audit {
         Audit::None => false,
         Audit::Changes => denied.is_some() || changes,
@@ -133,16 +137,20 @@ async fn oversee(
     if is_watched {
         hub.show_to_exits(Seen::Command { issuer, text });
     }
-    let reply = match &denied {
+    let mut reply = match &denied {
         Some((_, why)) => {
             let why = harmless(why);
             Ok(refusal(rc::NOT_AUTHORISED, format!("CMD020 {why} Nothing was changed.")))
         }
         None => carry_out.await,
     };
-    // The further lines of a mistake's answer repeat the command.
+    if let (Some(_), Ok(reply @ CommandReply { rc: rc::SYNTAX, .. })) = (&redacted, &mut reply) {
+        // These lines of a mistake's answer repeat the command.
+        reply.text.retain(|line| !line.starts_with("  "));
+    }
+    let is_secret = command.is_some_and(Command::answers_with_secret);
     let shown =
-        |reply: &CommandReply| reply.text.len().min(redacted.as_ref().map_or(usize::MAX, |_| 1));
+        |reply: &CommandReply| if is_secret && reply.rc == 0 { 0 } else { reply.text.len() };
     match (entry, &reply) {
         (Some(entry), Ok(reply)) => hub.audit_answer(entry, reply.rc, &reply.text[..shown(reply)]),
         (Some(entry), Err(refusal)) => {
@@ -160,14 +168,6 @@ async fn oversee(
 fn first_word(text: &str) -> String {
     let text = text.trim_start_matches(|c: char| c.is_whitespace() || ",\u{feff}".contains(c));
     crate::console::words::split(&text[..text.floor_char_boundary(64)]).swap_remove(0).text
-}
-
-/// What the trail and the exits see of a command that may hold a password.
-fn redacted(text: &str) -> Option<String> {
-    let verb = first_word(text);
-    let letters = verb.trim_start_matches('/');
-    let is_secret = letters.starts_with("SIG") || letters.starts_with("IAM");
-    is_secret.then(|| format!("/{} ...", if letters.starts_with('S') { "SIGN" } else { "IAM" }))
 }
 
 /// Hands a command to the members that it is for, and merges their answers.
@@ -239,7 +239,7 @@ impl Hub {
                 rows: Vec::new(),
             })
         };
-        let reply = oversee(self, (issuer, text), (command, false), carry_out).await.reply;
+        let reply = oversee(self, (issuer, text), (command, None), carry_out).await.reply;
         let refused = |reply: CommandReply| Answer::Rejected(reply.text.iter().collect());
         self.once_safe(reply.map(|reply| answer.unwrap_or_else(|| refused(reply)))).await
     }

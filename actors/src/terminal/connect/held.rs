@@ -29,7 +29,10 @@ impl Terminal<'_> {
         let name = match (header.options.purge, header.options.reroute) {
             (true, false) if !header.message_type.is_send_only() => return Ok(None),
             (false, true) if header.alternate_id.is_blank() => DEFAULT_REROUTE,
-            (false, true) => name_of(self.hub, header.alternate_id),
+            (false, true) => {
+                let name = name_of(self.hub, header.alternate_id);
+                self.hub.authorise_terminal(&self.session.principal(), name, None).map(|_| name)?
+            }
             _ => self.hub.source_of(self.session),
         };
         self.hub.make_lterm(name).map(Some)
@@ -50,7 +53,7 @@ impl Terminal<'_> {
     pub(super) async fn send_only(&mut self, entry: Entry, terms: Terms) -> Flow {
         let header = self.voice.latest;
         let queued = async {
-            let (tpipe, tag) = (self.fallback(&header)?, self.hub.tag(entry.key.as_deref()));
+            let (tpipe, tag) = (self.fallback(&header)?, self.tag_of(&entry));
             let terms = self.holding(terms, tag, tpipe.as_ref());
             let logged = self.hub.log_for_later(self.session, entry, Route::Nowhere, terms);
             let (refusal, token) = logged.await?;
@@ -84,7 +87,7 @@ impl Terminal<'_> {
     }
 
     pub(super) async fn commit_then_send(&mut self, entry: Entry, terms: Terms) -> Flow {
-        let (hub, input, tag) = (self.hub, self.voice.latest, self.hub.tag(entry.key.as_deref()));
+        let (hub, input, tag) = (self.hub, self.voice.latest, self.tag_of(&entry));
         let tpipe = match self.fallback(&input) {
             Ok(tpipe) => tpipe,
             Err(refusal) => return self.voice.refuse(&refusal).await,
@@ -164,6 +167,10 @@ impl Terminal<'_> {
         if !hub.presence.takes_input() {
             return self.voice.refuse(&hub.presence.not_active()).await;
         }
+        let principal = self.session.principal();
+        if let Err(refusal) = hub.authorise_terminal(&principal, name, None) {
+            return self.voice.refuse(&refusal).await;
+        }
         if !hub.desks.nodes.is_defined(name)
             && let Err(refusal) = hub.make_lterm(name)
         {
@@ -175,7 +182,8 @@ impl Terminal<'_> {
         let (mut on, mut is_over) = (TimerUse::Resume, false);
         loop {
             let next = async {
-                let found = if is_over { None } else { hub.output_for(name, waits).await? };
+                let found =
+                    if is_over { None } else { hub.output_for(&principal, name, waits).await? };
                 let Some((tpipe, id, message)) = found.filter(|it| waits || it.1 < newer) else {
                     return std::future::pending().await;
                 };

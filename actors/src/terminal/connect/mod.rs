@@ -7,9 +7,11 @@
 mod clients;
 mod held;
 mod send_first;
+mod sign_on;
 mod socket;
 mod voice;
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -22,6 +24,7 @@ use downey_runtime::supervision::{Child, Place};
 use downey_wire::connect::{
     self, CommitMode, Flags, Header, MessageType, SocketType, Status, SyncLevel, TimerUse,
 };
+use sign_on::Signer;
 pub use socket::{Alarm, Request, Socket};
 use voice::{Closed, Flow, Voice};
 
@@ -29,7 +32,7 @@ use crate::Hub;
 use crate::console::csl::ways_in::WayIn;
 use crate::desk::Order;
 use crate::input::Entry;
-use crate::message::{Label, Origin, Terms};
+use crate::message::{Label, Origin, Tag, Terms};
 use crate::session::{Session, made_up_name};
 
 /// The recipe for the listener.
@@ -38,7 +41,7 @@ pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
     Child::task("connect", Place::Shared, move || {
         let (hub, listener, clients) = (hub.clone(), listener.clone(), clients.clone());
         async move {
-            let terminal = |stream, _| serve(hub.clone(), clients.clone(), stream);
+            let terminal = |stream, peer| serve(hub.clone(), clients.clone(), stream, peer);
             super::accept(&hub, &*listener, "connect", terminal).await
         }
     })
@@ -51,11 +54,11 @@ struct Terminal<'a> {
     voice: &'a mut Voice,
 }
 
-async fn serve(hub: Arc<Hub>, clients: Arc<Clients>, stream: Stream) {
+async fn serve(hub: Arc<Hub>, clients: Arc<Clients>, stream: Stream, peer: SocketAddr) {
     let line = Line::open().await;
     let mut voice = Voice::new(&hub, stream, &line);
     {
-        let mut served = pin!(attend(&hub, &clients, &line, &mut voice));
+        let mut served = pin!(attend(&hub, &clients, &line, &mut voice, Signer::new(peer.ip())));
         let unless_closed = |context: &mut std::task::Context| match line.is_raised(Signal::Close) {
             true => Poll::Ready(Err(Closed)),
             false => served.as_mut().poll(context),
@@ -66,9 +69,16 @@ async fn serve(hub: Arc<Hub>, clients: Arc<Clients>, stream: Stream) {
 }
 
 /// Serves a socket until it is to be closed. Its id is free before its last words are sent.
-async fn attend(hub: &Hub, clients: &Arc<Clients>, line: &Arc<Line>, voice: &mut Voice) -> Flow {
+async fn attend(
+    hub: &Hub,
+    clients: &Arc<Clients>,
+    line: &Arc<Line>,
+    voice: &mut Voice,
+    mut signer: Signer,
+) -> Flow {
     let mut request = voice.next_request().await?;
     let header = request.header;
+    Box::pin(sign_on(hub, &mut signer, &request, voice)).await?;
     if header.message_type == MessageType::CancelTimer {
         clients.cancel_wait(name_of(hub, header.client_id));
         return voice.report(Status::TIMER_CANCELLED).await;
@@ -76,7 +86,8 @@ async fn attend(hub: &Hub, clients: &Arc<Clients>, line: &Arc<Line>, voice: &mut
     let Some((claim, is_generated)) = Box::pin(identify(hub, clients, line, &header)).await else {
         return voice.report(Status::DUPLICATE_CLIENT_ID).await;
     };
-    let Ok(mut session) = hub.log_on(claim.id, Name::from_bytes(header.user.as_bytes())) else {
+    let user = signer.principal.user().or(Name::from_bytes(header.user.as_bytes()));
+    let Ok(mut session) = hub.log_on(claim.id, user).map(|it| it.used_by(signer.principal)) else {
         return voice.report(Status::BAD_CREDENTIALS).await;
     };
     // A socket takes one input at a time anyway.
@@ -101,15 +112,21 @@ async fn attend(hub: &Hub, clients: &Arc<Clients>, line: &Arc<Line>, voice: &mut
         }
         let Ok(next) = voice.next_request().await else { break };
         request = next;
+        let cancels = request.header.message_type == MessageType::CancelTimer;
+        if hub.security.is_on() && (cancels || !signer.has_verified(&request)) {
+            let Ok(()) = Box::pin(sign_on(hub, &mut signer, &request, voice)).await else { break };
+            session.set_principal(signer.principal);
+        }
     }
     // When it is the system that goes, the conversation stays for its successor.
     if hub.presence.takes_input() && hub.is_conversing(&session).await == Ok(true) {
-        let _ = Box::pin(hub.order(claim.id, Order::Exit(None))).await;
+        let _ = Box::pin(hub.order_at(&session, Order::Exit(None))).await;
     }
     if let Some(node) = session.node.take()
         && hub.presence.takes_input()
         && node.connections().len() == 1
         && node.state().has_modes()
+        && hub.sight(&signer.principal, claim.id, Some(&node)).is_some()
     {
         let _ = Box::pin(hub.sign_off(&node)).await;
     }
@@ -118,6 +135,19 @@ async fn attend(hub: &Hub, clients: &Arc<Clients>, line: &Arc<Line>, voice: &mut
         hub.lterms.forget(claim.id);
     }
     Err(Closed)
+}
+
+/// Verifies a request's credentials, and that their user may have the client id that it gives.
+async fn sign_on(hub: &Hub, signer: &mut Signer, request: &Request, voice: &mut Voice) -> Flow {
+    let id = request.header.client_id;
+    let admitted = signer.verify(hub, request).await.and_then(|()| match id.is_blank() {
+        true => Ok(()),
+        false => hub.authorise_terminal(&signer.principal, name_of(hub, id), None).map(drop),
+    });
+    match admitted {
+        Ok(()) => Ok(()),
+        Err(refusal) => voice.refuse(&refusal).await.and(Err(Closed)),
+    }
 }
 
 /// The protocol allows any bytes in an id. One that is no valid name stands for one that is.
@@ -148,7 +178,7 @@ async fn identify(
 
 impl Terminal<'_> {
     async fn take(&mut self, request: Request, clients: &Clients) -> Flow {
-        let Request { header, key, mut segments } = request;
+        let Request { header, key, mut segments, .. } = request;
         match header.message_type {
             MessageType::Ack | MessageType::Nak => {
                 return self.voice.report(Status::OUT_OF_SEQUENCE).await;
@@ -206,6 +236,10 @@ impl Terminal<'_> {
         }
     }
 
+    fn tag_of(&self, entry: &Entry) -> Tag {
+        self.hub.tag_of(&self.session.principal(), entry.key.as_deref())
+    }
+
     async fn note_conversation(&mut self) {
         self.voice.in_conversation = self.hub.is_conversing(self.session).await == Ok(true);
     }
@@ -214,9 +248,9 @@ impl Terminal<'_> {
         if !self.hub.presence.takes_input() {
             return self.voice.refuse(&self.hub.presence.not_active()).await;
         }
-        let ended = self.hub.order(self.session.name, Order::Exit(None)).await;
+        let ended = self.hub.order_at(self.session, Order::Exit(None)).await;
         self.voice.in_conversation = false;
-        match self.hub.once_safe(ended.map_err(Into::into)).await {
+        match self.hub.once_safe(ended).await {
             Ok(Ok(_)) => self.voice.report(Status::COMMITTED).await,
             Ok(Err(_)) => self.voice.report(Status::OUT_OF_SEQUENCE).await,
             Err(refusal) => self.voice.refuse(&refusal).await,

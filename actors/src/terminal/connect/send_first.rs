@@ -12,7 +12,7 @@ use crate::message::{Answer, Terms};
 
 impl Terminal<'_> {
     pub(super) async fn send_then_commit(&mut self, entry: Entry, terms: Terms) -> Flow {
-        let tag = self.hub.tag(entry.key.as_deref());
+        let tag = self.tag_of(&entry);
         let mut offers = self.hub.offers(tag);
         let terms = Terms { confirm: Some(tag), ..terms };
         let mut outcome = pin!(self.hub.enter_in(self.session, entry, terms));

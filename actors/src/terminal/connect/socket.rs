@@ -58,6 +58,8 @@ pub struct Request {
     pub header: Header,
     /// The idempotency key, if it has one.
     pub key: Option<Box<[u8]>>,
+    /// Stands in for the header's password.
+    pub phrase: Option<Box<[u8]>>,
     /// Its input.
     pub segments: Segments,
 }
@@ -101,6 +103,7 @@ impl Socket {
                     let request = Request {
                         header: request.header,
                         key: request.key.map(|key| key.as_bytes().into()),
+                        phrase: request.phrase.map(|phrase| phrase.as_bytes().into()),
                         segments: request.segments().collect(),
                     };
                     self.consumed += length;

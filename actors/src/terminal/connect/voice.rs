@@ -185,6 +185,7 @@ impl Voice {
                 Some(Status::SHUTTING_DOWN)
             }
             Refusal::NotActive | Refusal::ActiveElsewhere { .. } => Some(Status::DATASTORE_STOPPED),
+            Refusal::NotSignedOn(_) => Some(Status::BAD_CREDENTIALS),
             Refusal::Interrupted => Some(Status::INTERRUPTED),
             _ => None,
         }

@@ -16,8 +16,9 @@ use serde_json::{Map, Value, json};
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared, name_in_path};
+use crate::Refusal;
 use crate::database::{Access, Database};
-use crate::{Hub, Refusal};
+use crate::security::{self, Class};
 
 const DEFAULT_SEGMENTS: usize = 50;
 const MAX_SEGMENTS: usize = 200;
@@ -35,11 +36,19 @@ struct Paging {
     limit: Option<usize>,
 }
 
-fn database(hub: &Hub, request: &HttpRequest) -> Result<Arc<Database>, Failure> {
-    name_in_path(request, "name", |name| hub.databases.get(&name).cloned()).map_err(|_| {
-        let detail = "there is no such database. QRY DB lists them.";
-        Failure::new(StatusCode::NOT_FOUND, "NO_DATABASE", detail)
-    })
+fn database(hub: &Shared, request: &HttpRequest) -> Result<Arc<Database>, Failure> {
+    let found =
+        name_in_path(request, "name", |name| hub.databases.get(&name).cloned()).map_err(|_| {
+            let detail = "there is no such database. QRY DB lists them.";
+            Failure::new(StatusCode::NOT_FOUND, "NO_DATABASE", detail)
+        })?;
+    hub.authorise(
+        &hub.principal,
+        Class::Database,
+        found.dbd.name.as_str(),
+        security::Access::Read,
+    )?;
+    Ok(found)
 }
 
 fn letter(kind: FieldKind) -> &'static str {

@@ -11,17 +11,20 @@ use tokio::time::Instant;
 
 use super::failure::Failure;
 use super::request;
-use crate::Hub;
+use super::routes::Shared;
 use crate::effects::callout::{Desk, Reply};
+use crate::security::Access;
 
 type Response = Result<HttpResponse, Failure>;
 
-fn desk<'h>(hub: &'h Hub, request: &HttpRequest) -> Result<&'h Desk, Failure> {
+fn desk<'h>(hub: &'h Shared, request: &HttpRequest) -> Result<&'h Desk, Failure> {
     if hub.presence.role() != Role::Active {
         return Err(hub.presence.not_active().into());
     }
     let name = request.match_info().query("name").replace("%23", "#");
-    Name::from_bytes(name.as_bytes()).and_then(|name| hub.callout_desk(name)).ok_or_else(|| {
+    let name = Name::from_bytes(name.as_bytes());
+    name.map_or(Ok(()), |name| hub.needs(&format!("CALLOUT.{name}"), Access::Update))?;
+    name.and_then(|name| hub.callout_desk(name)).ok_or_else(|| {
         let detail = "there is no such callout destination. Add it to effects.callouts.";
         Failure::new(StatusCode::NOT_FOUND, "NO_DESTINATION", detail)
     })
@@ -33,7 +36,7 @@ struct TakeOptions {
     wait_ms: Option<u64>,
 }
 
-pub(super) async fn take(hub: web::Data<Hub>, request: HttpRequest) -> Response {
+pub(super) async fn take(hub: Shared, request: HttpRequest) -> Response {
     let TakeOptions { wait_ms } = request::query(&request)?;
     let patience =
         Duration::from_millis(wait_ms.unwrap_or(0)).min(hub.settings.limits.reply_timeout);
@@ -54,13 +57,9 @@ struct AnswerOptions {
     error: Option<u16>,
 }
 
-pub(super) async fn answer(
-    hub: web::Data<Hub>,
-    request: HttpRequest,
-    payload: web::Payload,
-) -> Response {
+pub(super) async fn answer(hub: Shared, request: HttpRequest, payload: web::Payload) -> Response {
     let AnswerOptions { error } = request::query(&request)?;
-    let (data, _reserved) = request::bytes(hub.get_ref(), &request, payload).await?;
+    let (data, _reserved) = request::bytes(&*hub, &request, payload).await?;
     if desk(&hub, &request)?.answer(request.match_info().query("id"), Reply { data, error }) {
         return Ok(HttpResponse::NoContent().finish());
     }

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared};
+use crate::security::{Access, Class};
 use crate::{Hub, Refusal};
 
 const DEFAULT_LIMIT: usize = 1000;
@@ -31,6 +32,12 @@ pub(super) async fn follow(hub: Shared, request: HttpRequest) -> Response {
     let Options { after, database, limit, wait_ms } = request::query(&request)?;
     if hub.presence.role() != Role::Active {
         return Err(hub.presence.not_active().into());
+    }
+    match database {
+        Some(name) => {
+            hub.authorise(&hub.principal, Class::Database, name.as_str(), Access::Read)?
+        }
+        None => hub.needs("CHANGES", Access::Read)?,
     }
     if let Some(name) = database.filter(|name| !hub.databases.contains_key(name)) {
         return Err(Failure::new(

@@ -1,20 +1,17 @@
 //! The routes of an operator: commands, completion, the doctor, and the system's messages.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse, web};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::client::credentials;
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared};
-use crate::Hub;
 use crate::abend::MessageId;
 use crate::console::csl::audit::Told;
 use crate::console::report::{calendar, harmless};
@@ -26,16 +23,12 @@ const MAX_TIMEOUT_MS: u64 = 24 * 3600 * 1000;
 /// A quiet stream says something this often, so that a client that has gone is noticed.
 const HEARTBEAT: Duration = Duration::from_secs(10);
 
-/// The client, under the user name of its Basic credentials.
-pub(super) fn issuer(request: &HttpRequest, source: Source) -> Issuer {
-    let user = request.headers().get(header::AUTHORIZATION).and_then(|value| {
-        let (scheme, credentials) = value.to_str().ok()?.split_once(' ')?;
-        let credentials = BASE64_STANDARD.decode(credentials.trim()).ok()?;
-        let credentials = String::from_utf8_lossy(&credentials);
-        let user: String = credentials.split_once(':')?.0.chars().take(MAX_USER_CHARS).collect();
-        (scheme.eq_ignore_ascii_case("Basic") && !user.is_empty()).then_some(user)
-    });
-    let mut issuer = Issuer::new(source, user);
+/// The client. With security off, it has the user name of its Basic credentials.
+pub(super) fn issuer(hub: &Shared, request: &HttpRequest, source: Source) -> Issuer {
+    let user =
+        credentials(request).map(|(user, _)| String::from_iter(user.chars().take(MAX_USER_CHARS)));
+    let mut issuer =
+        Issuer::new(source, user.filter(|user| !user.is_empty())).proved_by(hub.principal);
     issuer.address = request.peer_addr().map(|peer| peer.ip());
     issuer
 }
@@ -74,12 +67,13 @@ pub(super) async fn enter(hub: Shared, request: HttpRequest, payload: web::Paylo
     if timeout_ms.is_some_and(|ms| !(1..=MAX_TIMEOUT_MS).contains(&ms)) {
         return Err(Failure::bad_request(format!("timeout_ms takes 1 to {MAX_TIMEOUT_MS}.")));
     }
-    let (issuer, began) = (issuer(&request, Source::Http), hub.env().now());
+    let (issuer, began) = (issuer(&hub, &request, Source::Http), hub.env().now());
     let user = issuer.user.clone().unwrap_or_default();
     let (route, timeout) = (checked_route(route)?, timeout_ms.map(Duration::from_millis));
     let answered = hub.issue(Request { text: command.clone(), issuer, route, timeout }).await;
     let reply = answered.reply.as_ref().map_err(Clone::clone)?;
     if prefers(&request, &["application/xml", "text/xml"]) {
+        let command = crate::console::redacted(&command).unwrap_or(command);
         let xml = imsout::document(&hub, (&command, &user, began), &answered, reply);
         return Ok(HttpResponse::Ok().content_type("application/xml").body(xml));
     }
@@ -87,7 +81,7 @@ pub(super) async fn enter(hub: Shared, request: HttpRequest, payload: web::Paylo
 }
 
 pub(super) async fn doctor(hub: Shared, request: HttpRequest) -> Response {
-    let issuer = issuer(&request, Source::Http);
+    let issuer = issuer(&hub, &request, Source::Http);
     Ok(HttpResponse::Ok().json(hub.command_from(issuer, "QUERY HEALTH".into()).await?))
 }
 
@@ -102,12 +96,13 @@ pub(super) async fn completions(
     request: HttpRequest,
     payload: web::Payload,
 ) -> Response {
+    hub.needs_monitor()?;
     let body = request::text(&hub, &request, payload).await?;
     let Typed { text } = request::object(&body, r#"{"text":"/DIS TRAN D"}"#)?;
     if text.len() > crate::console::MAX_COMMAND_BYTES {
         return Err(Failure::bad_request("the text is longer than a command can be."));
     }
-    let shared = hub.clone().into_inner();
+    let shared = hub.clone();
     let look = move || {
         let (start, candidates) = complete::complete(&shared, &text);
         json!({ "replaces": &text[start..], "candidates": candidates })
@@ -130,6 +125,7 @@ fn shown((id, told): &(MessageId, Told)) -> Option<Value> {
 }
 
 pub(super) async fn messages(hub: Shared, request: HttpRequest) -> Response {
+    hub.needs_monitor()?;
     let Following { after, wait_ms } = request::query(&request)?;
     let resumed = request.headers().get("Last-Event-ID").and_then(|value| value.to_str().ok());
     let after = match resumed.or(after.as_deref()) {
@@ -143,7 +139,7 @@ pub(super) async fn messages(hub: Shared, request: HttpRequest) -> Response {
         response
             .content_type("text/event-stream")
             .insert_header((header::CACHE_CONTROL, "no-store"));
-        return Ok(response.streaming(events(hub.into_inner(), after)));
+        return Ok(response.streaming(events(hub, after)));
     }
     let patience =
         Duration::from_millis(wait_ms.unwrap_or(0)).min(hub.settings.limits.reply_timeout);
@@ -155,11 +151,12 @@ pub(super) async fn messages(hub: Shared, request: HttpRequest) -> Response {
 
 /// Server-sent events. The stream ends with its tree, and a browser then resumes by itself.
 fn events(
-    hub: Arc<Hub>,
+    hub: Shared,
     after: MessageId,
 ) -> impl futures_util::Stream<Item = Result<web::Bytes, Infallible>> {
     futures_util::stream::unfold((hub, after, Duration::ZERO), async |(hub, after, patience)| {
         let found = hub.messages_after(after, patience).await.ok()?;
+        hub.needs_monitor().ok()?;
         let next = found.last().map_or(after, |(id, _)| *id);
         let events =
             found.iter().filter_map(|it| Some(format!("id: {}\ndata: {}\n\n", it.0, shown(it)?)));

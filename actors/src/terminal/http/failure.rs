@@ -35,7 +35,10 @@ impl From<Refusal> for Failure {
                 StatusCode::CONFLICT
             }
             Refusal::OwnerStopped(..) | Refusal::Locked(..) => StatusCode::CONFLICT,
-            Refusal::LogonRefused(_) | Refusal::NeedsUser(_) => StatusCode::FORBIDDEN,
+            Refusal::NotSignedOn(_) => StatusCode::UNAUTHORIZED,
+            Refusal::NotAuthorised(_) | Refusal::LogonRefused(_) | Refusal::NeedsUser(_) => {
+                StatusCode::FORBIDDEN
+            }
             Refusal::MultiSegment(_) | Refusal::Invalid(_) | Refusal::WrongMode(_) => {
                 StatusCode::BAD_REQUEST
             }
@@ -68,6 +71,10 @@ impl ResponseError for Failure {
         let mut response = HttpResponse::build(self.status);
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
             response.insert_header((header::RETRY_AFTER, "1"));
+        }
+        if self.status == StatusCode::UNAUTHORIZED {
+            // Not Basic, for which a browser would keep a password and send it unasked.
+            response.insert_header((header::WWW_AUTHENTICATE, "Bearer realm=\"Downey\""));
         }
         if let Some(active) = &self.active {
             response.insert_header((ACTIVE_HEADER, &**active));

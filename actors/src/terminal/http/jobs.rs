@@ -5,18 +5,18 @@ use actix_web::{HttpRequest, HttpResponse, web};
 
 use super::failure::Failure;
 use super::request;
-use crate::Hub;
+use super::routes::Shared;
 use crate::scheduler::JobError;
 
 pub(super) async fn run(
-    hub: web::Data<Hub>,
+    hub: Shared,
     request: HttpRequest,
     payload: web::Payload,
 ) -> Result<HttpResponse, Failure> {
     let body = request::text(&hub, &request, payload).await?;
     let job = request::object(&body, r#"{"program":"INTEREST"}"#)?;
     drop(body);
-    let (status, code, error) = match hub.run_job(job).await {
+    let (status, code, error) = match hub.run_job_of(&hub.principal, job).await {
         Ok(report) => return Ok(HttpResponse::Ok().json(report)),
         Err(JobError::Refused(refusal)) => return Err(refusal.into()),
         Err(error @ JobError::NotStarted(_)) => (StatusCode::CONFLICT, "NOT_STARTED", error),

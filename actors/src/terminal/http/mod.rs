@@ -4,6 +4,7 @@
 mod browsing;
 mod callouts;
 mod changes;
+mod client;
 mod commands;
 mod failure;
 mod jobs;

@@ -4,9 +4,11 @@ use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde::Deserialize;
 
+use super::client::Open;
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared, unknown};
+use crate::security::Access;
 use crate::{Refusal, metrics};
 
 /// The page runs only its own files, talks only to this system, and can turn no text into markup.
@@ -14,15 +16,17 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
-pub(super) async fn prometheus(hub: Shared) -> HttpResponse {
+pub(super) async fn prometheus(hub: Shared) -> Response {
+    hub.needs_monitor()?;
     let shared = hub.clone();
     let page = hub.env().off_thread(move || metrics::render(&shared)).await;
-    HttpResponse::Ok().content_type("text/plain; version=0.0.4").body(page)
+    Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4").body(page))
 }
 
-pub(super) async fn overview(hub: Shared) -> HttpResponse {
+pub(super) async fn overview(hub: Shared) -> Response {
+    hub.needs_monitor()?;
     let shared = hub.clone();
-    HttpResponse::Ok().json(hub.env().off_thread(move || shared.overview()).await)
+    Ok(HttpResponse::Ok().json(hub.env().off_thread(move || shared.overview()).await))
 }
 
 /// The actors' thread answers, and a fault that no restart mends ends the process.
@@ -30,7 +34,7 @@ pub(super) async fn alive() -> HttpResponse {
     HttpResponse::Ok().content_type("text/plain").body("alive\n")
 }
 
-pub(super) async fn ready(hub: Shared) -> Response {
+pub(super) async fn ready(hub: Open) -> Response {
     if !hub.presence.takes_input() {
         return Err(hub.presence.not_active().into());
     }
@@ -44,6 +48,7 @@ struct CaptureRequest {
 }
 
 pub(super) async fn capture(hub: Shared, request: HttpRequest, payload: web::Payload) -> Response {
+    hub.needs("CAPTURE", Access::Read)?;
     let body = request::text(&hub, &request, payload).await?;
     let CaptureRequest { from } = request::object(&body, r#"{"from":1}"#)?;
     hub.presence.takes_input().then_some(()).ok_or_else(|| hub.presence.not_active())?;
@@ -53,7 +58,7 @@ pub(super) async fn capture(hub: Shared, request: HttpRequest, payload: web::Pay
     Ok(HttpResponse::Ok().content_type("application/json").body(batch))
 }
 
-pub(super) async fn web_file(hub: Shared, request: HttpRequest) -> Response {
+pub(super) async fn web_file(hub: Open, request: HttpRequest) -> Response {
     let wanted = request.match_info().get("file").unwrap_or("index.html");
     let Some((name, text)) = hub.monitor.web_files.iter().find(|(name, _)| *name == wanted) else {
         return match hub.monitor.web_files {

@@ -206,7 +206,7 @@ async fn operate(hub: Shared, request: HttpRequest) -> Response {
         let name = excerpt(name.as_bytes(), 32);
         return Err(Failure::bad_request(format!("this request takes no parameter {name}.")));
     }
-    let (issuer, route) = (issuer(&request, Source::Rest), checked_route(route)?);
+    let (issuer, route) = (issuer(&hub, &request, Source::Rest), checked_route(route)?);
     let reply =
         hub.issue(Request { text: text.clone(), issuer, route, timeout: None }).await.reply?;
     if reply.rc == rc::SYNTAX {

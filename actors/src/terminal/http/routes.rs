@@ -9,6 +9,8 @@ use downey_wire::http::{COMMANDS_PATH, Role, STATUS_PATH, TRANSACTIONS_PATH};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::client::Open;
+pub(super) use super::client::Shared;
 use super::failure::Failure;
 use super::transactions::{self, Encoding};
 use super::{browsing, monitoring};
@@ -17,7 +19,6 @@ use crate::message::excerpt;
 use crate::scheduler::JOBS_PATH;
 use crate::{Hub, Refusal};
 
-pub(super) type Shared = web::Data<Hub>;
 pub(super) type Response = Result<HttpResponse, Failure>;
 
 const OPENAPI: &str = include_str!("openapi.json");
@@ -27,6 +28,8 @@ fn table() -> Vec<(&'static str, Method, WebRoute)> {
         (TRANSACTIONS_PATH, Method::POST, WebRoute::new().to(transactions::text)),
         (STATUS_PATH, Method::GET, WebRoute::new().to(status)),
         (COMMANDS_PATH, Method::POST, WebRoute::new().to(super::commands::enter)),
+        ("/v1/sign-on", Method::POST, WebRoute::new().to(super::client::open_session)),
+        ("/v1/sign-off", Method::POST, WebRoute::new().to(super::client::close_session)),
         ("/v1/completions", Method::POST, WebRoute::new().to(super::commands::completions)),
         ("/v1/doctor", Method::GET, WebRoute::new().to(super::commands::doctor)),
         ("/v1/messages", Method::GET, WebRoute::new().to(super::commands::messages)),
@@ -79,7 +82,7 @@ pub(super) async fn unknown() -> Response {
     Err(Failure::new(StatusCode::NOT_FOUND, "NO_ROUTE", detail))
 }
 
-async fn status(hub: Shared) -> HttpResponse {
+async fn status(hub: Open) -> HttpResponse {
     HttpResponse::Ok().json(hub.presence.status())
 }
 
@@ -141,10 +144,11 @@ pub(super) fn fetch_options(
 async fn next_output(hub: Shared, request: HttpRequest) -> Response {
     let (patience, encoding) = fetch_options(&hub, &request)?;
     let name = reader(&hub, &request)?;
-    let mut output = hub.output_for(name, false).await.map_err(Refusal::from)?;
+    let mut output = hub.output_for(&hub.principal, name, false).await?;
     if output.is_none() && !patience.is_zero() {
-        let waited = tokio::time::timeout(patience, hub.output_for(name, true)).await;
-        output = waited.unwrap_or(Ok(None)).map_err(Refusal::from)?;
+        let waited =
+            tokio::time::timeout(patience, hub.output_for(&hub.principal, name, true)).await;
+        output = waited.unwrap_or(Ok(None))?;
     }
     Ok(match hub.once_safe(Ok(output)).await? {
         Some((_, id, message)) => HttpResponse::Ok().json(json!({
@@ -159,14 +163,7 @@ async fn next_output(hub: Shared, request: HttpRequest) -> Response {
 async fn acknowledge_output(hub: Shared, request: HttpRequest) -> Response {
     let id = request.match_info().query("id").parse();
     let id = id.map_err(|_| Failure::bad_request("the id is not one that came with output."))?;
-    let name = reader(&hub, &request)?;
-    // No two LTERMs have a message with the same id.
-    let lterms = hub.lterms_for(name, &hub.attach(name), false);
-    for lterm in lterms {
-        if lterm.acknowledge(&hub, id).await? {
-            break;
-        }
-    }
+    hub.acknowledge_for(&hub.principal, reader(&hub, &request)?, id).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 

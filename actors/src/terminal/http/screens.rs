@@ -36,6 +36,8 @@ pub(super) struct Panes(Mutex<BTreeMap<String, Arc<Pane>>>);
 struct Pane {
     id: String,
     name: Name,
+    /// The user who opened it.
+    owner: Option<Name>,
     glass: watch::Sender<Glass>,
     keys: mpsc::Sender<Vec<u8>>,
     watched: Notify,
@@ -87,8 +89,10 @@ impl Drop for Wire {
 }
 
 impl Panes {
-    fn find(&self, request: &HttpRequest) -> Result<Arc<Pane>, Failure> {
-        self.0.lock().get(request.match_info().query("id")).cloned().ok_or_else(|| {
+    fn find(&self, hub: &Shared, request: &HttpRequest) -> Result<Arc<Pane>, Failure> {
+        let found = self.0.lock().get(request.match_info().query("id")).cloned();
+        let is_own = |pane: &Arc<Pane>| !hub.security.is_on() || pane.owner == hub.principal.user();
+        found.filter(is_own).ok_or_else(|| {
             let detail = "this screen's session has ended, or was another system's. Open another.";
             Failure::new(StatusCode::NOT_FOUND, "NO_SUCH_SCREEN", detail)
         })
@@ -141,7 +145,7 @@ pub(super) async fn open(
     }
     let asked =
         telnet::Request { kind: format!("IBM-3279-{}-E", model.unwrap_or(2)), name: terminal };
-    let seat = Seat::take(&hub, &asked).map_err(|rejection| match rejection {
+    let seat = Seat::take(&hub, &asked, hub.principal).map_err(|rejection| match rejection {
         Rejection::Unavailable if hub.presence.takes_input() => {
             Refusal::TooMany("terminals.lterms").into()
         }
@@ -153,7 +157,8 @@ pub(super) async fn open(
     let glass = Glass { display: Display::new(seat.model), writes: 0, is_closed: false };
     let (keys, received) = mpsc::channel(1);
     let (name, glass, watched) = (seat.name(), watch::Sender::new(glass), Notify::new());
-    let pane = Arc::new(Pane { id: id.clone(), name, glass, keys, watched });
+    let pane =
+        Arc::new(Pane { id: id.clone(), name, owner: hub.principal.user(), glass, keys, watched });
     panes.0.lock().insert(id, pane.clone());
     let (wire, shared) = (Wire { pane: pane.clone(), keys: received, panes }, hub.clone());
     let peer = request.peer_addr().unwrap_or(hub.settings.listen.http);
@@ -167,9 +172,9 @@ struct Watching {
     after: Option<u64>,
 }
 
-pub(super) async fn read(panes: web::Data<Panes>, request: HttpRequest) -> Response {
+pub(super) async fn read(hub: Shared, panes: web::Data<Panes>, request: HttpRequest) -> Response {
     let Watching { after } = request::query(&request)?;
-    panes.find(&request)?.picture(|glass| Some(glass.writes) > after).await
+    panes.find(&hub, &request)?.picture(|glass| Some(glass.writes) > after).await
 }
 
 #[derive(Deserialize)]
@@ -216,7 +221,7 @@ pub(super) async fn press(
 ) -> Response {
     let body = request::text(&hub, &request, payload).await?;
     let press: Press = request::object(&body, r#"{"key":"ENTER","fields":{"1761":"/FOR MENU"}}"#)?;
-    let pane = panes.find(&request)?;
+    let pane = panes.find(&hub, &request)?;
     let place = pane.keys.try_reserve().map_err(|_| {
         Failure::new(
             StatusCode::CONFLICT,

@@ -12,13 +12,11 @@ use serde_json::{Value, json};
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared, fetch_options, name_in_path};
-use crate::Hub;
 use crate::console::csl::ways_in::WayIn;
 use crate::input::{Entry, MAX_KEY_BYTES};
 use crate::message::{Answer, Hold, MAX_SEGMENT_BYTES, Origin, Route, Segments, Terms, text_of};
-use crate::session::{Session, made_up_name};
+use crate::session::{ANONYMOUS, Session, made_up_name};
 
-const ANONYMOUS: Name = Name::new("HTTP");
 const CONVERSATION_HEADER: &str = "downey-conversation";
 
 /// How segments stand in JSON.
@@ -164,7 +162,7 @@ pub(super) async fn json(hub: Shared, request: HttpRequest, payload: web::Payloa
 }
 
 /// A sender that names no terminal is one of its own, whose name is that of its conversation.
-fn session(hub: &Hub, sender: &Sender, key: Option<&[u8]>) -> Result<Session, Failure> {
+fn session(hub: &Shared, sender: &Sender, key: Option<&[u8]>) -> Result<Session, Failure> {
     let must_converse = sender.conversation.is_some();
     let session = match (sender.lterm, sender.conversation) {
         (Some(lterm), Some(conversation)) if lterm != conversation => {
@@ -174,25 +172,29 @@ fn session(hub: &Hub, sender: &Sender, key: Option<&[u8]>) -> Result<Session, Fa
             return Err(hub.presence.not_active().into());
         }
         (Some(lterm), _) => {
-            let session = hub.log_on(lterm, sender.user)?;
+            hub.authorise_terminal(&hub.principal, lterm, None)?;
+            let session = hub.log_on(lterm, hub.principal.user().or(sender.user))?;
             hub.make_lterm(hub.source_of(&session))?;
             session
         }
         (None, Some(conversation)) => hub.session(conversation),
         (None, None) => {
-            let name =
-                if hub.desks.are_in_use() { made_up_name("H", hub.tag(key)) } else { ANONYMOUS };
+            let name = if hub.desks.are_in_use() {
+                made_up_name("H", hub.tag_of(&hub.principal, key))
+            } else {
+                ANONYMOUS
+            };
             // Only a repeat can find a conversation there.
             let engaged = (hub.desks.are_in_use() && key.is_some()).into();
             Session { engaged, node: None, ..hub.session(name) }
         }
     };
-    Ok(Session { must_converse, sends_json: sender.sends_json, ..session })
+    Ok(Session { must_converse, sends_json: sender.sends_json, ..session }.used_by(hub.principal))
 }
 
 /// Enters input, and has `respond` render whatever a program says to it.
 async fn enter(
-    hub: &Hub,
+    hub: &Shared,
     request: &HttpRequest,
     segments: Segments,
     sender: Sender,
@@ -210,8 +212,10 @@ async fn enter(
         let made_up =
             || [hub.env().now().0, hub.env().random()].map(u64::to_be_bytes).concat().into();
         let key = key.or_else(|| (sender.keep != Some(false)).then(made_up));
-        let (id, tag) =
-            (key.as_ref().map(|key| BASE64_URL_SAFE_NO_PAD.encode(key)), hub.tag(key.as_deref()));
+        let (id, tag) = (
+            key.as_ref().map(|key| BASE64_URL_SAFE_NO_PAD.encode(key)),
+            hub.tag_of(&hub.principal, key.as_deref()),
+        );
         let lterm = sender.lterm.map(|_| hub.source_of(&session));
         let hold =
             lterm.map(|lterm| Hold { lterm, tag, tells_no_reply: false, ignores_purge: true });
@@ -257,7 +261,7 @@ pub(super) async fn reply(hub: Shared, request: HttpRequest) -> Response {
     };
     let key = BASE64_URL_SAFE_NO_PAD.decode(request.match_info().query("id")).ok();
     let key = key.filter(|key| key.len() <= MAX_KEY_BYTES).ok_or_else(unknown)?;
-    Ok(match hub.answer_under(&key, patience).await?.ok_or_else(unknown)? {
+    Ok(match hub.answer_under(&hub.principal, &key, patience).await?.ok_or_else(unknown)? {
         Some(answer) => HttpResponse::Ok().json(segments_reply(from_program(answer)?, encoding)),
         None => HttpResponse::Accepted().json(json!({ "queued": true })),
     })

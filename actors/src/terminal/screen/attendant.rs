@@ -22,6 +22,7 @@ use crate::desk::{Desk, Manner};
 use crate::input::Entry;
 use crate::lterm::{Lease, Lterm, Output, Wanted};
 use crate::message::{Answer, Hold, Label, Origin, Route, Segments, Tag, Terms, clock_time};
+use crate::security::Sight;
 use crate::session::Session;
 use crate::{Hub, Refusal};
 
@@ -82,24 +83,41 @@ struct Attendant<'a, L> {
 
 /// Serves a terminal until its session ends.
 pub(crate) async fn attend(hub: &Hub, seat: Seat, line: impl Line) {
-    let (station, user) = (Station::new(seat.model), user_at(&seat.session));
+    let (station, user) = (Station::new(seat.model), user_at(hub, &seat.session));
     let mut attendant = Attendant { hub, seat, line, station, shown: None, awaited: None, user };
     let Err(end) = attendant.run().await;
     if matches!(end, End::System) || !hub.presence.takes_input() {
         return;
     }
-    let _ = attendant.tidy_up().await;
+    let is_stranger = sight_at(hub, &attendant.seat.session).is_none();
+    if !is_stranger {
+        let _ = attendant.tidy_up().await;
+    }
     let Attendant { seat, mut line, shown, .. } = attendant;
     let (name, is_generated) = (seat.name(), seat.is_generated);
     drop((seat, shown));
-    if is_generated {
+    if is_generated || is_stranger {
         hub.lterms.forget(name);
     }
     let _ = timeout(hub.settings.limits.client_timeout, line.say_goodbye()).await;
 }
 
-fn user_at(session: &Session) -> Option<Name> {
-    Some(session.node.as_ref()?.state().user?.name)
+/// None while the terminal's user has yet to show who it is.
+fn sight_at(hub: &Hub, session: &Session) -> Option<Sight> {
+    hub.sight(&session.principal(), session.name, session.node.as_deref())
+}
+
+fn user_at(hub: &Hub, session: &Session) -> Option<Name> {
+    let seated = session.node.as_ref()?.state().user.map(|user| user.name);
+    sight_at(hub, session).and(seated)
+}
+
+/// It also gives none if the terminal's user may not read there.
+async fn next_output(hub: &Hub, session: &Session, waits: bool) -> Result<Option<Output>, Refusal> {
+    match hub.output_for(&session.principal(), session.name, waits).await {
+        Err(Refusal::NotSignedOn(_) | Refusal::NotAuthorised(_)) => Ok(None),
+        output => output,
+    }
 }
 
 async fn desk_of(hub: &Hub, session: &Session) -> Result<Desk, Refusal> {
@@ -109,9 +127,10 @@ async fn desk_of(hub: &Hub, session: &Session) -> Result<Desk, Refusal> {
 /// Gives none once the terminal is free and has no reply.
 async fn reply(hub: &Hub, session: &Session, to: Awaited) -> Result<Option<Output>, Refusal> {
     let Ok(lterm) = hub.make_lterm(hub.source_of(session)) else { return Ok(None) };
+    let Some(sight) = sight_at(hub, session) else { return Ok(None) };
     let wanted = match to {
         Awaited::Own(tag) => Wanted::OutputOf(tag, MessageId::first_at(0)),
-        Awaited::OfEarlierSession => Wanted::Replies,
+        Awaited::OfEarlierSession => Wanted::Replies(sight),
     };
     let found = loop {
         if desk_of(hub, session).await?.awaited.is_none() {
@@ -141,7 +160,7 @@ impl<L: Line> Attendant<'_, L> {
             let output = async {
                 match awaited {
                     Some(awaited) => reply(hub, session, awaited).await,
-                    None if takes_output => Ok(hub.output_for(session.name, true).await?),
+                    None if takes_output => next_output(hub, session, true).await,
                     None => std::future::pending().await,
                 }
             };
@@ -183,7 +202,7 @@ impl<L: Line> Attendant<'_, L> {
         if let Some(last) = self.last_of_conversation().await? {
             return self.display(&last, false).await;
         }
-        if let Some(output) = hub.output_for(session.name, false).await.map_err(Refusal::from)? {
+        if let Some(output) = next_output(hub, session, false).await? {
             return self.deliver(output).await;
         }
         let (id, node, lterm) = (hub.settings.system.id, session.name, hub.source_of(session));
@@ -197,13 +216,16 @@ impl<L: Line> Attendant<'_, L> {
 
     async fn last_of_conversation(&self) -> Result<Option<Segments>, Refusal> {
         let active = desk_of(self.hub, &self.seat.session).await?.active;
-        let last = active.map(|it| it.last_output).filter(|last| !last.is_empty());
+        let user = self.seat.session.principal().user();
+        let own = active.filter(|it| !self.hub.security.is_on() || it.user == user);
+        let last = own.map(|it| it.last_output).filter(|last| !last.is_empty());
         if last.is_some() { self.hub.once_safe(Ok(last)).await } else { Ok(None) }
     }
 
     fn lacks_user(&self) -> bool {
         let node = self.seat.session.node.as_ref();
         node.is_some_and(|node| node.needs_user && node.state().user.is_none())
+            || sight_at(self.hub, &self.seat.session).is_none()
     }
 
     fn is_master(&self) -> bool {
@@ -275,7 +297,7 @@ impl<L: Line> Attendant<'_, L> {
         if self.lacks_user() {
             return self.paint(Station::ask_for_user).await;
         }
-        let next = self.hub.output_for(self.seat.name(), false).await.map_err(Refusal::from)?;
+        let next = next_output(self.hub, &self.seat.session, false).await?;
         if let Some(output) = next {
             return self.deliver(output).await;
         } else if says_if_none {
@@ -309,9 +331,10 @@ impl<L: Line> Attendant<'_, L> {
 
     /// A user's descriptor may have another response mode. Says whether the user has changed.
     fn follow_user(&mut self) -> bool {
-        let user = user_at(&self.seat.session);
+        let user = user_at(self.hub, &self.seat.session);
         let has_changed = std::mem::replace(&mut self.user, user) != user;
         if has_changed && let Ok(session) = self.hub.log_on(self.seat.name(), user) {
+            *session.client.lock() = *self.seat.session.client.lock();
             self.seat.session = session;
         }
         has_changed
@@ -348,7 +371,7 @@ impl<L: Line> Attendant<'_, L> {
     async fn command(&mut self, entry: Entry) -> Flow {
         let (hub, session, text) =
             (self.hub, &self.seat.session, entry.segments.to_text().join(" "));
-        let answer = match format_wanted(&text) {
+        let answer = match format_wanted(&text).filter(|_| sight_at(hub, session).is_some()) {
             Some(name) => {
                 let mut screen = Segments::default();
                 let answer = match name.parse::<Name>() {
@@ -376,6 +399,11 @@ impl<L: Line> Attendant<'_, L> {
         }
         match self.follow_user() {
             true if self.lacks_user() => self.paint(Station::ask_for_user).await,
+            // The user may be back after a takeover, with a conversation or a reply to take up.
+            true if hub.security.is_on() => {
+                self.awaited = None;
+                self.begin().await
+            }
             true => self.greet(&lines.to_text().join("\n")).await,
             false => self.display(&lines, lines.iter().count() == 1).await,
         }
@@ -383,7 +411,9 @@ impl<L: Line> Attendant<'_, L> {
 
     async fn refuse(&mut self, refusal: Refusal) -> Flow {
         let outcome = match refusal {
-            Refusal::NeedsUser(_) => return self.paint(Station::ask_for_user).await,
+            Refusal::NeedsUser(_) | Refusal::NotSignedOn(_) => {
+                return self.paint(Station::ask_for_user).await;
+            }
             Refusal::NotActive | Refusal::ActiveElsewhere { .. } => "did not take the input",
             Refusal::Interrupted => "may have taken the input",
             _ => return self.tell(refusal.code(), refusal).await,

@@ -3,6 +3,7 @@
 mod attendant;
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(crate) use attendant::{Line, attend};
@@ -15,6 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use crate::desk::Connection;
+use crate::security::{Principal, Way};
 use crate::session::{Session, made_up_name};
 use crate::{Hub, Refusal};
 
@@ -24,17 +26,17 @@ pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
     Child::task("tn3270", Place::Shared, move || {
         let (hub, listener) = (hub.clone(), listener.clone());
         async move {
-            let terminal = |stream, _| serve(hub.clone(), stream);
+            let terminal = |stream, peer| serve(hub.clone(), stream, peer);
             super::accept(&hub, &*listener, "tn3270", terminal).await
         }
     })
 }
 
-async fn serve(hub: Arc<Hub>, stream: Stream) {
+async fn serve(hub: Arc<Hub>, stream: Stream, peer: SocketAddr) {
     let negotiate = async {
         let (mut telnet, mut request) = Telnet::answer(stream).await?;
         loop {
-            match Seat::take(&hub, &request) {
+            match Seat::take(&hub, &request, Principal::nobody(Way::Screen, Some(peer.ip()))) {
                 Ok(seat) => {
                     return telnet.accept(&request, seat.name()).await.map(|()| (telnet, seat));
                 }
@@ -81,7 +83,8 @@ pub(crate) struct Seat {
 }
 
 impl Seat {
-    pub fn take(hub: &Hub, request: &Request) -> Result<Self, Rejection> {
+    pub fn take(hub: &Hub, request: &Request, mut client: Principal) -> Result<Self, Rejection> {
+        client.way = Way::Screen;
         let model = Model::named(&request.kind).ok_or(Rejection::BadType)?;
         if !hub.presence.takes_input() {
             return Err(Rejection::Unavailable);
@@ -91,8 +94,10 @@ impl Seat {
             None => std::iter::repeat_with(|| made_up_name("TN", hub.tag(None)))
                 .find(|name| hub.lterms.get(*name).is_none()),
         };
-        let session =
-            name.and_then(|name| hub.log_on(name, None).ok()).ok_or(Rejection::BadName)?;
+        let session = name
+            .and_then(|name| hub.log_on(name, client.user()).ok())
+            .ok_or(Rejection::BadName)?
+            .used_by(client);
         match hub.make_lterm(hub.source_of(&session)) {
             Ok(_) => {}
             Err(Refusal::TooMany(_)) => return Err(Rejection::Unavailable),

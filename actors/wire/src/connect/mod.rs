@@ -40,7 +40,7 @@ mod timer;
 
 pub use client::{Client, ClientError, Output};
 pub use dialect::{Code, DataCode, Dialect, Exit, UnicodeForm};
-pub use extension::Key;
+pub use extension::{Extensions, Key, Phrase};
 pub use header::{CommitMode, Header, MessageType, Options, ResumeMode, SocketType, SyncLevel};
 pub use name::{Name, NameError};
 pub use reply::{Flags, MalformedResponse, Reply, Response, decode_response};

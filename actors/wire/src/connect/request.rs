@@ -5,8 +5,8 @@
 
 use super::segment::{self, MAX_SEGMENT_BYTES, PREFIX_BYTES, SegmentError, Segments};
 use super::{
-    Code, CommitMode, DataCode, Dialect, Header, Key, MessageType, Name, Options, ResumeMode,
-    SocketType, Status, SyncLevel, Timer, UnicodeForm,
+    Code, CommitMode, DataCode, Dialect, Extensions, Header, Key, MessageType, Name, Options,
+    Phrase, ResumeMode, SocketType, Status, SyncLevel, Timer, UnicodeForm,
 };
 
 /// Offsets from the start of the frame.
@@ -88,6 +88,8 @@ pub struct Request<'a> {
     pub header: Header,
     /// The idempotency key, if the header has that extension.
     pub key: Option<Key<'a>>,
+    /// The secret, if the header has that extension.
+    pub phrase: Option<Phrase<'a>>,
     segments: &'a [u8],
 }
 
@@ -152,13 +154,13 @@ pub fn decode(bytes: &[u8], max_bytes: usize) -> Result<Option<(Request<'_>, usi
     }
     let Some(frame) = bytes.get(..length) else { return Ok(None) };
     let (header, body) = frame.split_at(header_end);
-    let key = RawHeader(header).key(dialect.code).map_err(refuse)?;
+    let Extensions { key, phrase } = RawHeader(header).extensions(dialect.code).map_err(refuse)?;
     let header = RawHeader(header).parse(dialect).map_err(refuse)?;
     let segments = check_segments(body).ok_or(refuse(Status::BAD_SEGMENTS))?;
     match (header.message_type.has_data(), segments.is_empty()) {
         (true, true) => Err(refuse(Status::NO_DATA)),
         (false, false) => Err(refuse(Status::BAD_CONTENTS)),
-        _ => Ok(Some((Request { header, key, segments }, length))),
+        _ => Ok(Some((Request { header, key, phrase, segments }, length))),
     }
 }
 
@@ -189,10 +191,10 @@ fn check_segments(body: &[u8]) -> Option<&[u8]> {
 struct RawHeader<'a>(&'a [u8]);
 
 impl<'a> RawHeader<'a> {
-    fn key(&self, code: Code) -> Result<Option<Key<'a>>, Status> {
+    fn extensions(&self, code: Code) -> Result<Extensions<'a>, Status> {
         match self.0.get(at::END_OF_LEVEL_3..) {
-            Some(rest) if self.has(EXTENSIONS) => Key::find(rest, code),
-            _ => Ok(None),
+            Some(rest) if self.has(EXTENSIONS) => Extensions::find(rest, code),
+            _ => Ok(Extensions::default()),
         }
     }
 
@@ -322,8 +324,18 @@ impl Header {
         segments: impl IntoIterator<Item: AsRef<[u8]>>,
         out: &mut Vec<u8>,
     ) -> Result<(), SegmentError> {
+        self.encode_extended(Extensions { key, phrase: None }, segments, out)
+    }
+
+    /// As [`encode`](Self::encode), with `extensions`.
+    pub fn encode_extended(
+        &self,
+        extensions: Extensions<'_>,
+        segments: impl IntoIterator<Item: AsRef<[u8]>>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), SegmentError> {
         let start = out.len();
-        self.append(key, out);
+        self.append(extensions, out);
         for data in segments {
             let data = data.as_ref();
             if !(1..=MAX_SEGMENT_BYTES).contains(&data.len()) {
@@ -337,9 +349,9 @@ impl Header {
         Ok(())
     }
 
-    fn append(&self, key: Option<Key<'_>>, out: &mut Vec<u8>) {
-        let code = self.dialect.code;
-        let (level, end) = if key.is_some() {
+    fn append(&self, extensions: Extensions<'_>, out: &mut Vec<u8>) {
+        let (code, is_extended) = (self.dialect.code, extensions != Extensions::default());
+        let (level, end) = if is_extended {
             (5, at::END_OF_LEVEL_5)
         } else if !self.mod_name.is_blank() {
             (3, at::END_OF_LEVEL_3)
@@ -350,7 +362,7 @@ impl Header {
         };
         let mut raw = [0; at::END_OF_LEVEL_5];
         let fields = (end - at::HEADER_LENGTH) as u16;
-        let length = fields + key.map_or(0, Key::extension_length);
+        let length = fields + extensions.length();
         raw[at::HEADER_LENGTH..][..2].copy_from_slice(&length.to_be_bytes());
         raw[at::EXTENSION_OFFSET..][..2].copy_from_slice(&fields.to_be_bytes());
         raw[at::LEVEL] = level;
@@ -377,8 +389,7 @@ impl Header {
             MessageType::Resume(_) => b"R",
             MessageType::CancelTimer => b"C",
         });
-        for (Bits(offset, mask), set) in
-            self.bits().into_iter().chain([(EXTENSIONS, key.is_some())])
+        for (Bits(offset, mask), set) in self.bits().into_iter().chain([(EXTENSIONS, is_extended)])
         {
             raw[offset] |= if set { mask } else { 0 };
         }
@@ -397,9 +408,7 @@ impl Header {
             raw[offset..][..8].copy_from_slice(&name.to_wire(code));
         }
         out.extend_from_slice(&raw[..end]);
-        if let Some(key) = key {
-            key.append(code, out);
-        }
+        extensions.append(code, out);
     }
 
     fn bits(&self) -> [(Bits, bool); 23] {

@@ -15,6 +15,9 @@ pub struct Status {
     /// Whether an alternate could take over now.
     #[serde(default)]
     pub protected: bool,
+    /// Whether clients must sign on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub secured: bool,
     /// Where the system listens.
     #[serde(default)]
     pub endpoints: Endpoints,

@@ -18,6 +18,7 @@ use super::{
     MalformedResponse, Problem, STATUS_PATH, Status, TRANSACTIONS_PATH, TransactionReply,
     TransactionRequest, decode_response, encode_request,
 };
+use crate::credentials::Credentials;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server may close an idle connection just as we write to it, so one this old is replaced.
@@ -111,6 +112,8 @@ pub struct Client<S = Box<dyn Connection>> {
     pub timeout: Duration,
     /// The longest response that is accepted. At first 64 MiB.
     pub max_response_bytes: usize,
+    /// What it signs on with, in each request that has no `Authorization` of its own.
+    pub credentials: Option<Credentials>,
     address: String,
     /// Absent after a failure or a cancelled request, when the stream's position is unknown.
     stream: Option<S>,
@@ -149,6 +152,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         Self {
             timeout: Duration::from_secs(60),
             max_response_bytes: 64 << 20,
+            credentials: None,
             address: address.into(),
             stream,
             dial,
@@ -192,8 +196,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         headers: &[(&str, &str)],
         body: &[u8],
     ) -> Result<Response, ClientError> {
-        let mut request = Vec::new();
-        encode_request(method, path, &self.address, headers, body, &mut request)?;
+        let (mut request, mut headers) = (Vec::new(), headers.to_vec());
+        let authorization = self.credentials.as_ref().map(Credentials::authorization);
+        if !headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("Authorization")) {
+            headers.extend(authorization.as_deref().map(|value| ("Authorization", value)));
+        }
+        encode_request(method, path, &self.address, &headers, body, &mut request)?;
         let mut stream = self.take_stream().await?;
         let exchange = exchange(&mut stream, &request, method, self.max_response_bytes);
         let (response, reusable) = within(self.timeout, exchange)

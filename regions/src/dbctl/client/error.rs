@@ -22,6 +22,8 @@ pub enum ErrorKind {
     NotConnected,
     /// Another coordinator of this name is connected.
     NameInUse,
+    /// The credentials are missing or wrong, or their user may not do this.
+    NotAuthorised,
     /// No thread came free in time.
     NoThread,
     /// There is no such PSB.
@@ -57,6 +59,7 @@ impl Error {
             refusal::ALREADY_SCHEDULED | refusal::NO_PCB => ErrorKind::BadRequest,
             refusal::NOT_ACTIVE => ErrorKind::NotConnected,
             refusal::NAME_IN_USE => ErrorKind::NameInUse,
+            refusal::NOT_AUTHORISED => ErrorKind::NotAuthorised,
             refusal::NO_THREAD => ErrorKind::NoThread,
             refusal::UNKNOWN_PSB => ErrorKind::UnknownPsb,
             refusal::PSB_STOPPED | code::BAD_PSB => ErrorKind::PsbUnavailable,

@@ -32,6 +32,8 @@ impl Shared {
                     self.changed.notify_all();
                 }
             }
+            // Each attempt with a wrong password counts towards a lockout.
+            let pause = if pool.is_refused() { self.options.timeout } else { pause };
             self.wakes_keeper.wait_while_for(&mut pool, |pool| !pool.needs_keeper, pause);
             pool.needs_keeper = false;
             if pool.state == State::Disconnected {
@@ -89,14 +91,17 @@ impl Shared {
         let options = &self.options;
         let identity = Identity {
             name: options.name.as_str(),
-            user: &options.user,
+            user: options.credentials.as_ref().map_or(&options.user, |it| it.user()),
             min_threads: options.min_threads,
             max_threads: options.max_threads,
             silence_ms: options.timeout.as_millis().try_into().unwrap_or(u32::MAX),
         };
         let mut line = Line::open(address, options)?;
         self.advance(State::Connecting)?.control = Some(line.hook());
-        let (_, key): (Name, u64) = line.ask(own(Request::Identify(VERSION, identity)))?;
+        let (_, key): (Name, u64) = line.ask(own(match &options.credentials {
+            Some(credentials) => Request::SignOn(VERSION, identity, credentials.secret()),
+            None => Request::Identify(VERSION, identity),
+        }))?;
         *self.control.lock() = Some(line);
         self.advance(State::Resynchronising)?.link = Some((address.into(), key));
         Ok(())

@@ -15,6 +15,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use downey_config::Name;
+use downey_wire::credentials::Credentials;
 pub use error::{Error, ErrorKind};
 use line::{Hook, Line};
 use parking_lot::{Condvar, Mutex};
@@ -36,6 +37,8 @@ pub struct Options {
     pub addresses: Vec<String>,
     /// The user who is recorded with its prepared units.
     pub user: String,
+    /// What it signs on with. Their user takes the place of [`Options::user`].
+    pub credentials: Option<Credentials>,
     /// The threads that last as long as the connection. The default is 1.
     pub min_threads: u16,
     /// The most threads. Further tasks queue. The default is 8.
@@ -56,6 +59,7 @@ impl Options {
             name,
             addresses: addresses.into_iter().map(Into::into).collect(),
             user: String::new(),
+            credentials: None,
             min_threads: 1,
             max_threads: 8,
             retry: Duration::from_secs(1),
@@ -129,9 +133,15 @@ impl Pool {
         (self.link, self.idle) = (None, Vec::new());
     }
 
+    fn is_refused(&self) -> bool {
+        self.fault.as_ref().is_some_and(|fault| fault.kind() == ErrorKind::NotAuthorised)
+    }
+
     fn not_connected(&self) -> Error {
         let cause = self.fault.as_ref().map(|fault| format!(": {fault}")).unwrap_or_default();
-        Error::new(ErrorKind::NotConnected, format!("the coordinator is not connected{cause}"))
+        let kind =
+            if self.is_refused() { ErrorKind::NotAuthorised } else { ErrorKind::NotConnected };
+        Error::new(kind, format!("the coordinator is not connected{cause}"))
     }
 }
 
@@ -180,7 +190,8 @@ impl Adapter {
         let (shared, mut pool) = (&self.shared, self.shared.pool.lock());
         let waits = |pool: &mut Pool| {
             let kind = pool.fault.as_ref().map(Error::kind);
-            pool.state != State::Ready && kind != Some(ErrorKind::BadRequest)
+            pool.state != State::Ready
+                && !matches!(kind, Some(ErrorKind::BadRequest | ErrorKind::NotAuthorised))
         };
         shared.changed.wait_while_for(&mut pool, waits, shared.options.timeout);
         if pool.state == State::Ready { Ok(()) } else { Err(pool.not_connected()) }

@@ -1,11 +1,13 @@
 //! A coordinator's connection: sign-on, resynchronisation, and its end, which ends its threads.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use downey_actors::Hub;
 use downey_actors::coordinators::{Coordinator, unit_name};
 use downey_actors::prepared::SQL;
+use downey_actors::security::{Access, Class, Principal, Way};
 use downey_config::Name;
 use downey_config::settings::Environment;
 use downey_runtime::Decision;
@@ -20,7 +22,12 @@ const WAIT_FOR_NAME: Duration = Duration::from_millis(10);
 const TRIES_FOR_NAME: usize = 50;
 
 /// Decides whether a coordinator may connect. Its threads are admitted on the strength of this.
-pub async fn sign_on(hub: &Hub, identity: &Identity<'_>) -> Result<Arc<Coordinator>, Refused> {
+pub async fn sign_on(
+    hub: &Hub,
+    identity: &Identity<'_>,
+    secret: &str,
+    peer: SocketAddr,
+) -> Result<Arc<Coordinator>, Refused> {
     let &Identity { name, user, min_threads, max_threads, .. } = identity;
     let name: Name = name.parse().map_err(|error| Refused::new(refusal::BAD_REQUEST, error))?;
     let limit = hub.settings.dbctl.threads;
@@ -41,15 +48,26 @@ pub async fn sign_on(hub: &Hub, identity: &Identity<'_>) -> Result<Arc<Coordinat
     if let Some(mistake) = mistake {
         return Err(Refused(refusal::BAD_REQUEST, mistake));
     }
+    require_active(hub)?;
+    let principal =
+        hub.authenticate(Principal::nobody(Way::Dbctl, Some(peer.ip())), user, secret).await?;
+    require_name(hub, &principal, name)?;
     for _ in 0..TRIES_FOR_NAME {
         require_active(hub)?;
-        if let Some(coordinator) = hub.connect_coordinator(name, user, (min_threads, max_threads)) {
+        if let Some(coordinator) =
+            hub.connect_coordinator(name, (user, principal), (min_threads, max_threads))
+        {
             return Ok(coordinator);
         }
         tokio::time::sleep(WAIT_FOR_NAME).await;
     }
     let why = format!("{name} is connected already; if that one is dead, enter /STOP CCTL {name}");
     Err(Refused(refusal::NAME_IN_USE, why))
+}
+
+/// Whoever has a coordinator's name settles its prepared units.
+fn require_name(hub: &Hub, principal: &Principal, name: Name) -> Result<(), Refused> {
+    Ok(hub.authorise(principal, Class::Facility, &format!("CCTL.{name}"), Access::Update)?)
 }
 
 /// Ends the threads, however the connection ends.
@@ -89,6 +107,9 @@ async fn converse(
             biased;
             () = coordinator.ended.raised() => return Err(Closed),
             read = socket.read_within(silence, &mut frame) => read?,
+        }
+        if let Err(refused) = require_name(hub, &coordinator.principal, name) {
+            return socket.answer::<()>(Err(refused)).await.and(Err(Closed));
         }
         let statistics = || Ok(coordinator.statistics(hub.env().now()));
         match protocol::decode_request(&frame) {

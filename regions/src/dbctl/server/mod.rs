@@ -8,9 +8,10 @@ mod socket;
 mod task;
 mod thread;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use downey_actors::{Hub, terminal};
+use downey_actors::{Hub, Refusal, terminal};
 use downey_runtime::UnitError;
 use downey_runtime::env::{Listener, Stream};
 use downey_runtime::supervision::{Child, Place};
@@ -30,21 +31,24 @@ pub(crate) fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
     Child::task("dbctl", Place::Shared, move || {
         let (hub, listener) = (hub.clone(), listener.clone());
         async move {
-            let open = |stream, _| open(hub.clone(), stream);
+            let open = |stream, peer| open(hub.clone(), stream, peer);
             terminal::accept(&hub, &*listener, "dbctl", open).await
         }
     })
 }
 
 /// The first request says whether a socket is a connection or a thread.
-async fn open(hub: Arc<Hub>, stream: Stream) {
+async fn open(hub: Arc<Hub>, stream: Stream, peer: SocketAddr) {
     let (mut socket, mut frame) = (Socket::new(&hub, stream), Vec::new());
     if socket.read_within(Some(hub.settings.limits.client_timeout), &mut frame).await.is_err() {
         return;
     }
-    let refused = match protocol::decode_request(&frame) {
-        Ok(Heard::Own(Request::Identify(_, identity))) => {
-            match connection::sign_on(&hub, &identity).await {
+    let request = protocol::decode_request(&frame);
+    let secret =
+        if let Ok(Heard::Own(Request::SignOn(.., secret))) = request { secret } else { "" };
+    let refused = match request {
+        Ok(Heard::Own(Request::Identify(_, identity) | Request::SignOn(_, identity, _))) => {
+            match connection::sign_on(&hub, &identity, secret, peer).await {
                 Ok(coordinator) => {
                     return connection::serve(&hub, coordinator, identity.silence_ms, socket).await;
                 }
@@ -76,6 +80,13 @@ impl From<Abend> for Refused {
             Cause::Halted(_) => refusal::NO_CONNECTION,
         };
         Self::new(code, abend)
+    }
+}
+
+impl From<Refusal> for Refused {
+    fn from(refused: Refusal) -> Self {
+        let is_denial = matches!(refused, Refusal::NotSignedOn(_) | Refusal::NotAuthorised(_));
+        Self::new(if is_denial { refusal::NOT_AUTHORISED } else { refusal::NOT_ACTIVE }, refused)
     }
 }
 

@@ -9,6 +9,7 @@ use bincode::error::EncodeError;
 use downey_actors::Hub;
 use downey_actors::coordinators::{Thread, unit_name};
 use downey_actors::prepared::Provenance;
+use downey_actors::security::{Access, Class};
 use downey_actors::switches::Stopped;
 use downey_config::{Name, Organisation};
 use downey_runtime::{Age, Deciding, Decision, PrepareError, Token, UnitError};
@@ -90,6 +91,7 @@ impl Task {
         hub.store.room().await;
         require_active(hub)?;
         let name: Name = psb.parse().map_err(|error| Refused::new(refusal::BAD_REQUEST, error))?;
+        hub.authorise(&thread.coordinator.principal, Class::Psb, name.as_str(), Access::Update)?;
         let program = hub.programs.get(&name);
         let psb = program.and_then(|program| program.psb.as_ref().map(std::sync::Arc::clone));
         let Some(psb) = psb.or_else(|| hub.registry.in_force().psbs.get(&name).cloned()) else {

@@ -136,7 +136,7 @@ impl Served {
             Request::Command(text) => {
                 let Thread { hub, coordinator, .. } = &self.thread;
                 let reply = hub.command_of_coordinator(coordinator, text).await;
-                let reply = reply.map_err(|refused| Refused::new(refusal::NOT_ACTIVE, refused));
+                let reply = reply.map_err(Refused::from);
                 self.socket.answer(reply.map(|reply| (reply.rc, reply.text))).await
             }
             _ => {

@@ -113,7 +113,7 @@ impl Run {
     async fn enter(&mut self, hub: &Hub, input: &Input) -> Outcome {
         input.segments.iter().try_for_each(|segment| output::line(format_args!("> {segment}")))?;
         let segments: Segments = input.segments.iter().collect();
-        let (session, word) = (hub.session(input.lterm), segments.first_word());
+        let (session, word) = (hub.own_session(input.lterm), segments.first_word());
         let names_code = Name::from_bytes(word).is_some_and(|code| hub.queues.contains_key(&code));
         let runs = names_code || !word.starts_with(b"/") && hub.is_conversing(&session).await?;
         let entry =

@@ -32,10 +32,9 @@ impl History {
         lines
     }
 
-    /// Whether `line` may be remembered. One that signs on may hold a password.
+    /// Whether `line` may be remembered. One that may hold a password is not.
     pub fn takes(line: &str) -> bool {
-        let verb = line.trim_start_matches('/').to_ascii_uppercase();
-        !(verb.starts_with("SIG") || verb.starts_with("IAM") || line.contains(char::is_control))
+        downey_actors::console::redacted(line).is_none() && !line.contains(char::is_control)
     }
 
     pub fn append(&mut self, line: &str) {

@@ -85,12 +85,19 @@ struct SystemMessage {
     text: String,
 }
 
-async fn fetch(operator: &Operator, after: Option<&str>) -> Outcome<Messages> {
+/// None if the user may not see them.
+async fn fetch(operator: &Operator, after: Option<&str>) -> Outcome<Option<Messages>> {
     let mut client = operator.connect().await?;
     client.timeout = Duration::from_millis(2 * POLL_MS);
     let query = after.map(|after| format!("?after={after}&wait_ms={POLL_MS}")).unwrap_or_default();
-    let response = operator.call(&mut client, &format!("/v1/messages{query}"), None, None).await?;
-    Ok(serde_json::from_slice(&response.body)?)
+    match operator.call(&mut client, &format!("/v1/messages{query}"), None, None).await {
+        Err(downey_wire::http::ClientError::Refused(problem))
+            if matches!(problem.status, 401 | 403) =>
+        {
+            Ok(None)
+        }
+        response => Ok(Some(serde_json::from_slice(&response?.body)?)),
+    }
 }
 
 /// Shows each system message after `after`, through any outage, until the process ends.
@@ -104,10 +111,12 @@ async fn follow(operator: &Operator, mut after: String, mut show: impl FnMut(Str
                 if is_reachable { "is back" } else { "does not answer" }
             ));
         }
-        let Ok(Messages { messages, next }) = fetched else {
+        let Ok(fetched) = fetched else {
             tokio::time::sleep(RETRY_PAUSE).await;
             continue;
         };
+        // Asking again with a password that has changed would lock its user out.
+        let Some(Messages { messages, next }) = fetched else { return Ok(()) };
         for SystemMessage { time, text } in messages {
             show(output::harmless(&format!("{} {text}", time.get(11..19).unwrap_or(&time))));
         }
@@ -118,7 +127,7 @@ async fn follow(operator: &Operator, mut after: String, mut show: impl FnMut(Str
 pub fn converse(console: &Console) -> Outcome {
     let operator = &console.operator;
     let (status, start) = process::block_on(async {
-        Ok((operator.connect().await?.status().await?, fetch(operator, None).await.ok()))
+        Ok((operator.connect().await?.status().await?, fetch(operator, None).await.ok().flatten()))
     })?;
     let config = Config::builder().completion_type(CompletionType::List);
     let mut editor =
