@@ -31,8 +31,10 @@ impl Descriptions {
         let Some(shown) = shown.map(str::to_owned) else { return };
         let is_typed_here = name.is_none() && !call.has("DATATYPE");
         let kind = if is_typed_here { Some(type_kind(call)) } else { data_kind(call, bytes) };
-        if kind.is_some() || !external.is_empty() {
-            let field = DescribedField { field: name, name: shown, offset: start - 1, bytes, kind };
+        let is_array = call.value("DATATYPE").bare().text == "ARRAY";
+        if kind.is_some() || is_array || !external.is_empty() {
+            let offset = start - 1;
+            let field = DescribedField { field: name, name: shown, offset, bytes, kind, is_array };
             self.by_segment.entry(segment).or_default().push(field);
             self.refined = Some(segment);
         }

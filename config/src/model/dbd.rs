@@ -204,6 +204,8 @@ pub struct DescribedField {
     pub bytes: usize,
     /// What its `DATATYPE` makes of its bytes. A group stands for bytes with no known meaning.
     pub kind: Option<crate::copybook::Kind>,
+    /// Whether it is `DATATYPE=ARRAY`.
+    pub is_array: bool,
 }
 
 /// The `TYPE=` of a field.

@@ -102,6 +102,18 @@ fn overlapping_dbd_fields_convert_by_the_innermost_and_a_tie_is_refused() {
 }
 
 #[test]
+fn a_named_array_is_not_taken_for_text() {
+    let fields = " SEGM NAME=R,BYTES=5
+ FIELD NAME=(K,SEQ,U),START=1,BYTES=1
+ FIELD NAME=SUMS,START=2,BYTES=4,TYPE=C,DATATYPE=ARRAY,MAXOCCURS=2";
+    let mut database = Database::new(Mapping::of(&dbd(fields)));
+    assert_eq!(database.mapping.undescribed()[0].1, 1..5);
+    database.conversion = Some(Conversion::ToAscii);
+    database.load(raw("R", b"\xC1\x12\x3C\x40\x4C")).unwrap();
+    assert_eq!(database.stored(), [b"A\x12\x3C\x40\x4C"]);
+}
+
+#[test]
 fn the_catalog_keywords_name_and_type_the_fields() {
     let fields = " SEGM NAME=R,BYTES=27
  FIELD NAME=(K,SEQ,U),START=1,BYTES=1,EXTERNALNAME=CUSTOMER_NUMBER

@@ -87,8 +87,10 @@ pub fn shape(
 /// The fields of `segment` whose place and kind are known, each under a name of its own.
 fn members(dbd: &Dbd, segment: &SegmentType) -> Vec<Member> {
     let described = dbd.described.get(&segment.name).map_or(&[][..], Vec::as_slice);
-    let named = segment.fields.iter().map(|field| {
-        Member::named(field, described.iter().find(|it| it.field == Some(field.name)))
+    let named = segment.fields.iter().filter_map(|field| {
+        let described = described.iter().find(|it| it.field == Some(field.name));
+        // An array's own TYPE says nothing of its elements, which may mix text and numbers.
+        described.is_none_or(|it| !it.is_array).then(|| Member::named(field, described))
     });
     let unnamed = described.iter().filter(|it| it.field.is_none()).filter_map(Member::unnamed);
     let (mut members, mut names) = (Vec::from_iter(named.chain(unnamed)), BTreeSet::new());
