@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use downey_config::settings::Settings;
 use downey_runtime::env::{Listener, Stream};
+use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use impatient::Impatient;
 use tokio::sync::OwnedSemaphorePermit;
@@ -61,10 +62,8 @@ pub async fn accept<F: Future<Output = ()> + 'static>(
             Ok((stream, peer)) if Rc::strong_count(&open) <= limits.connections as usize => {
                 let stream = Box::new(Impatient::new(stream, limits.client_timeout, idle));
                 let (counted, session) = (open.clone(), terminal(stream, peer));
-                let session = async move {
-                    session.await;
-                    drop(counted);
-                };
+                // An async block would hold room for the session twice.
+                let session = session.map(move |()| drop(counted));
                 host.adopt(kind, peer, Box::pin(session));
             }
             Ok((_, peer)) => {

@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
 use std::sync::Arc;
 
+use super::direct::{Uncached, Way};
 use crate::engine::{CachedRows, Engine, Fjall};
 
 /// Folders and files. A new, renamed or removed name is durable once its folder is synced.
@@ -40,6 +41,11 @@ pub trait Disk: Send + Sync {
         let names = self.list(file.parent().unwrap_or(file))?;
         let is_there = names.iter().any(|name| file.ends_with(name));
         if is_there { self.open(file) } else { Err(io::ErrorKind::NotFound.into()) }
+    }
+
+    /// As [`Disk::open_to_read`], for a file that is read once, in large pieces of whole blocks.
+    fn open_to_stream(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        self.open_to_read(file)
     }
 
     /// The free bytes and all bytes of the disk that holds `folder`, if they are known.
@@ -117,11 +123,15 @@ impl Disk for RealDisk {
     }
 
     fn open_uncached(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
-        Ok(super::direct::Uncached::over(self.open(file)?, file))
+        Ok(Uncached::over(self.open(file)?, file, Way::Writes))
     }
 
     fn open_to_read(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
         Ok(Box::new(File::open(file)?))
+    }
+
+    fn open_to_stream(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Uncached::over(self.open_to_read(file)?, file, Way::Reads))
     }
 
     fn space(&self, folder: &Path) -> Option<(u64, u64)> {

@@ -98,8 +98,21 @@ impl Halves {
 
     /// Reads a file's batches, each from whichever half has it whole. It makes no file.
     pub(super) fn batches(&self, number: u64) -> io::Result<Batches> {
+        self.batches_through(number, |file| self.env.disk().open_to_read(file))
+    }
+
+    /// The same for a file that nobody is likely to read again.
+    pub(super) fn stream_batches(&self, number: u64) -> io::Result<Batches> {
+        self.batches_through(number, |file| self.env.disk().open_to_stream(file))
+    }
+
+    fn batches_through(
+        &self,
+        number: u64,
+        open_file: impl Fn(&std::path::Path) -> io::Result<Box<dyn DiskFile>>,
+    ) -> io::Result<Batches> {
         let open = |folder: &PathBuf| {
-            let file = self.env.disk().open_to_read(&folder.join(file_name(number)))?;
+            let file = open_file(&folder.join(file_name(number)))?;
             Ok(Cursor::new(LogFile { label: self.label(number), length: file.length()?, file }))
         };
         let mut opened: Vec<io::Result<Cursor>> = self.folders.iter().map(open).collect();
