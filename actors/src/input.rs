@@ -158,7 +158,7 @@ impl Hub {
             }
             // A serial code's order is the order of its commits.
             (Some(queue), _) if obstacle.is_none() && !queue.definition.serial && !is_promised => {
-                queue.actor.tell(Live::new(exchange, permit));
+                queue.receive(Live::new(exchange, permit));
                 stay_awake.await;
             }
             _ => drop((Box::pin(self.log_input(&exchange, obstacle, true)).await?, permit)),

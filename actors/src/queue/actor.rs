@@ -21,8 +21,6 @@ const LONG_BACKLOG: u64 = 4096;
 pub struct QueueActor {
     hub: Arc<Hub>,
     queue: Arc<Queue>,
-    /// How much input has come since the last review; none if no review is due.
-    recent: Option<usize>,
 }
 
 /// Returns a code's suspended messages to its queue.
@@ -40,7 +38,7 @@ impl QueueActor {
 
     async fn build(hub: Arc<Hub>, queue: Arc<Queue>) -> Result<Self, Fault> {
         queue.switches.load(&hub.store).await?;
-        Ok(Self { hub, queue, recent: None })
+        Ok(Self { hub, queue })
     }
 
     fn follow_stored(&mut self, seen: Position, context: &mut Context<Self>) {
@@ -52,7 +50,7 @@ impl QueueActor {
 
     /// Logs the input that was already waiting at the last review.
     fn review(&mut self, context: &mut Context<Self>) {
-        let recent = self.recent.take().unwrap_or(0);
+        let recent = self.queue.line.lock().recent.take().unwrap_or(0);
         self.log_all_but(recent, context);
         if recent > 0 {
             self.review_later(context);
@@ -60,7 +58,7 @@ impl QueueActor {
     }
 
     fn review_later(&mut self, context: &mut Context<Self>) {
-        self.recent = Some(0);
+        self.queue.line.lock().recent = Some(0);
         context.run_later(PATIENCE, Self::review);
     }
 
@@ -104,6 +102,7 @@ impl Drop for QueueActor {
     fn drop(&mut self) {
         let mut line = self.queue.line.lock();
         line.window.clear();
+        line.recent = None;
         (line.unread_from, line.read_through, line.hinted) = (None, 0, false);
         let live = std::mem::take(&mut line.live);
         drop((line, live));
@@ -119,13 +118,34 @@ impl Handler<Live> for QueueActor {
         line.live.push_back(live);
         queue.announce(&mut line);
         drop(line);
-        if !(queue.is_schedulable() || queue.may_leave()) || queue.stored.depth() > LONG_BACKLOG {
+        if !queue.may_run_soon() {
             return self.log_all_but(0, context);
         }
-        if self.recent.is_none() {
+        if queue.line.lock().recent.is_none() {
             self.review_later(context);
         }
-        self.recent = self.recent.map(|recent| recent + 1);
+        self.queue.line.lock().recent.iter_mut().for_each(|recent| *recent += 1);
+    }
+}
+
+impl Queue {
+    /// Takes input whose sender waits. While the actor has a review due, that review covers this
+    /// input too, so it goes straight into line. A region can then begin on it while the terminals'
+    /// thread still reads other requests, which the actor would have to wait for.
+    pub(crate) fn receive(&self, live: Live) {
+        if self.may_run_soon() {
+            let mut line = self.line.lock();
+            if let Some(recent) = &mut line.recent {
+                *recent += 1;
+                line.live.push_back(live);
+                return self.announce(&mut line);
+            }
+        }
+        self.actor.tell(live);
+    }
+
+    fn may_run_soon(&self) -> bool {
+        (self.is_schedulable() || self.may_leave()) && self.stored.depth() <= LONG_BACKLOG
     }
 }
 

@@ -66,6 +66,8 @@ pub struct Queue {
 #[derive(Default)]
 struct Line {
     live: VecDeque<Live>,
+    /// How much live input has come since the actor's last review; none if no review is due.
+    recent: Option<usize>,
     /// Keys of stored messages that nobody has taken.
     window: VecDeque<Key>,
     /// Where the stored messages that have not been in the window begin; none for the very start.
