@@ -91,6 +91,14 @@ impl Workload {
         Ok(workload)
     }
 
+    /// Reads a fuzzer's input, and draws from it.
+    #[doc(hidden)]
+    pub fn fuzz(source: &str) {
+        let Ok(workload) = Self::from_toml("fuzz", source) else { return };
+        let mut text = String::new();
+        workload.draw(&mut Rng::with_seed(0), &mut text).matches(text.as_bytes());
+    }
+
     /// A built-in workload, or else the one in the file of this name.
     pub(crate) fn named(name: &str, scale: Option<u32>) -> Result<Self, LoadError> {
         if let Some(workload) = Self::bank(&name.to_ascii_lowercase(), scale.unwrap_or(1)) {

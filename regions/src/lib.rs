@@ -50,3 +50,20 @@ pub use typed::{
     Child, Encoding, Error, ErrorKind, Field, FromMessage, Held, IntoProgram, KeyField, Message,
     Program, Result, Root, Scan, Segment, ToMessage, Unit, reject, retry_later,
 };
+
+/// Gives a fuzzer's input to the readers of what coordinators, children and programs send.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    static SETTINGS: std::sync::LazyLock<downey_config::Settings> =
+        std::sync::LazyLock::new(Default::default);
+
+    let _ = dbctl::protocol::decode_request(input);
+    let _ = dbctl::protocol::decode_answer::<Vec<dbctl::protocol::Scheduled>>(input);
+    let _ = protocol::decode::<protocol::Request<'_>>(input);
+    let _ = protocol::decode::<protocol::Run>(input);
+    for is_seto in [false, true] {
+        if let Err(errors) = ims::print_options::parse(input, is_seto, &SETTINGS) {
+            errors.report(&mut input.to_vec());
+        }
+    }
+}

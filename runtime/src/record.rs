@@ -27,12 +27,21 @@ pub trait Record: bincode::Encode + bincode::Decode<()> {
 
     /// Reads stored bytes.
     fn from_value(value: &[u8]) -> Result<Self, UnitError> {
-        let (&version, bytes) = value.split_first().unwrap_or((&0, &[]));
-        let record = if version == Self::VERSION {
-            bincode::decode_from_slice(bytes, bincode::config::standard()).ok().map(|read| read.0)
-        } else {
-            Self::migrate(version, bytes)
-        };
-        record.ok_or(UnitError::Unreadable { kind: Self::KIND, version })
+        decode(value, bincode::config::standard())
     }
+
+    /// Reads bytes from a file that anyone may have written, whose lengths must not be believed.
+    fn from_file(value: &[u8]) -> Result<Self, UnitError> {
+        decode(value, bincode::config::standard().with_limit::<{ 256 << 20 }>())
+    }
+}
+
+fn decode<R: Record>(value: &[u8], format: impl bincode::config::Config) -> Result<R, UnitError> {
+    let (&version, bytes) = value.split_first().unwrap_or((&0, &[]));
+    let record = if version == R::VERSION {
+        bincode::decode_from_slice(bytes, format).ok().map(|read| read.0)
+    } else {
+        R::migrate(version, bytes)
+    };
+    record.ok_or(UnitError::Unreadable { kind: R::KIND, version })
 }

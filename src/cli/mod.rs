@@ -17,6 +17,7 @@ mod web;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
+pub use commands::fuzz;
 use failure::{Failure, Outcome};
 use product::Product;
 pub use product::Sample;

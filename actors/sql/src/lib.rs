@@ -19,3 +19,14 @@ mod types;
 
 pub use listener::odbm;
 pub use schema::Copybooks;
+
+/// Gives the readers of commands and parameters a fuzzer's input.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    let _ = session::command::parse(&String::from_utf8_lossy(input));
+    for (kind, is_binary) in types::Type::ALL.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        if let Ok(value) = kind.receive(kind.oid(), is_binary, input) {
+            let _ = kind.show((&value).into(), &mut String::new());
+        }
+    }
+}

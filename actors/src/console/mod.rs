@@ -161,3 +161,13 @@ fn not_active(hub: &Hub, command: &str, role: Role) -> CommandReply {
     let why = format!("{system} {state}, and only an active system takes {command}.");
     refusal(rc::WRONG_STATE, format!("CMD003 {why} {remedy} Nothing was changed."))
 }
+
+/// Gives the readers of commands a fuzzer's input.
+#[doc(hidden)]
+pub fn fuzz(text: &str) {
+    if let Err(mistake) = parse::parse(text) {
+        assert!(mistake.into_reply(text).text.iter().all(|line| !line.contains('\x1B')));
+    }
+    crate::desk::commands::Order::parse(text);
+    crate::desk::requests::Request::parse(text);
+}

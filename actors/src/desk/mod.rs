@@ -7,10 +7,10 @@
 //! step that is backed out leaves the conversation as it was.
 
 mod access;
-mod commands;
+pub(crate) mod commands;
 mod credentials;
 mod nodes;
-mod requests;
+pub(crate) mod requests;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 

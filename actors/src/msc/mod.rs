@@ -88,3 +88,10 @@ impl Msc {
         value
     }
 }
+
+/// Gives the reader of a link's batches a fuzzer's input.
+#[doc(hidden)]
+pub fn fuzz(batch: &[u8]) {
+    parcel::Parcel::queued_at(batch);
+    parcel::Parcel::unpack(batch).for_each(drop);
+}

@@ -20,3 +20,10 @@ pub use greeting::Greeting;
 pub use standby::{Order, Profile, Standby};
 pub use surveillance::Intervals;
 pub use view::{Ending, Lag, Partner, Phase, Role, View};
+
+/// Reads a fuzzer's input as what a caller sends after its greeting.
+#[doc(hidden)]
+pub async fn fuzz(stream: downey_runtime::env::Stream) {
+    let Ok(mut link) = peer::Link::open(stream, false).await else { return };
+    while link.reader.next(|| {}).await.is_ok() {}
+}

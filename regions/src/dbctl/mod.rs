@@ -27,7 +27,7 @@
 //! ```
 
 mod client;
-mod protocol;
+pub(crate) mod protocol;
 pub(crate) mod server;
 
 pub use client::{Adapter, Error, ErrorKind, Options, Prepared, State, Task};

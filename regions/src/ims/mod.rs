@@ -17,7 +17,7 @@ mod operator;
 mod output;
 mod outside;
 mod print;
-mod print_options;
+pub(crate) mod print_options;
 mod probing;
 mod savepoints;
 mod subsystem;

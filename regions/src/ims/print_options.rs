@@ -13,7 +13,7 @@ const BAD_DESCRIPTOR: u16 = 0xE;
 
 /// What a list asks for.
 #[derive(Default)]
-pub(super) struct Options {
+pub(crate) struct Options {
     /// The carriage control that `IAFP` gives.
     pub control: Option<char>,
     /// From `PRTO`, `TXTU` or `OUTN`.
@@ -21,7 +21,7 @@ pub(super) struct Options {
 }
 
 /// Each keyword that is in error, with its code.
-pub(super) struct Errors(Vec<(String, u16)>);
+pub(crate) struct Errors(Vec<(String, u16)>);
 
 impl Errors {
     /// Fills an area of LL, ZZ, the length of the feedback with its own two bytes, and the
@@ -48,7 +48,7 @@ pub(super) fn length_at(bytes: &[u8]) -> Option<usize> {
 }
 
 /// Reads a list of LL, ZZ and options, which a blank ends. `SETO` takes only `PRTO`.
-pub(super) fn parse(list: &[u8], is_seto: bool, settings: &Settings) -> Result<Options, Errors> {
+pub(crate) fn parse(list: &[u8], is_seto: bool, settings: &Settings) -> Result<Options, Errors> {
     let Some(mut rest) = length_at(list).and_then(|length| list.get(4..length)) else {
         return Err(Errors(vec![("LL".into(), BAD_LENGTH_FIELD)]));
     };

@@ -6,7 +6,7 @@ use bincode::{Decode, Encode};
 use downey_config::Name;
 use downey_runtime::journal::{Draft, FrameReader, FrameWriter, Shelf, Snapshot, damaged};
 use downey_runtime::record::Record;
-use downey_runtime::{Position, Space, Timestamp};
+use downey_runtime::{Key, Position, Space, Timestamp};
 
 use crate::{Error, Result};
 
@@ -119,7 +119,7 @@ impl Image {
     fn open(shelf: &dyn Shelf, name: &str) -> io::Result<(Self, FrameReader)> {
         let mut frames = FrameReader::new(shelf.read(name)?, MAGIC)?;
         let manifest = frames.next_frame()?.ok_or_else(|| damaged("it is empty"))?;
-        let image = Self::from_value(manifest);
+        let image = Self::from_file(manifest);
         let image = image.map_err(|cause| io::Error::new(io::ErrorKind::Unsupported, cause))?;
         match image.name() == name {
             true => Ok((image, frames)),
@@ -162,11 +162,15 @@ impl Image {
     pub fn read(&self, shelf: &dyn Shelf, sink: &mut Sink<'_>) -> Result<(), ReadError> {
         let fault = |cause| ReadError::File(format!("{shelf}/{}: {cause}", self.name()));
         let malformed = || fault(damaged("an entry is malformed"));
+        let mut give = |key: &[u8], value: Option<&[u8]>| match key.len() {
+            1..=Key::MAX_BYTES => sink(key, value).map_err(ReadError::Sink),
+            _ => Err(malformed()),
+        };
         let (_, mut frames) = Self::open(shelf, &self.name()).map_err(fault)?;
         while let Some(mut frame) = frames.next_frame().map_err(fault)? {
             if self.scope.is_copy() {
                 for (key, value) in Snapshot::entries_of(frame).ok_or_else(malformed)? {
-                    sink(key, Some(value)).map_err(ReadError::Sink)?;
+                    give(key, Some(value))?;
                 }
                 continue;
             }
@@ -174,7 +178,7 @@ impl Image {
                 let change = bincode::borrow_decode_from_slice(frame, bincode::config::standard());
                 let ((key, value), length): ((&[u8], Option<&[u8]>), _) =
                     change.map_err(|_| malformed())?;
-                sink(key, value).map_err(ReadError::Sink)?;
+                give(key, value)?;
                 frame = &frame[length..];
             }
         }

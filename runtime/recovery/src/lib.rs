@@ -105,3 +105,21 @@ async fn blocking<T: Send + 'static>(
 fn listed(names: &[downey_config::Name]) -> String {
     names.iter().map(|name| name.as_str()).collect::<Vec<_>>().join(", ")
 }
+
+/// Reads a fuzzer's input as the frames of a copy, an accumulation or a RECON file.
+#[doc(hidden)]
+pub fn fuzz(shelf: &dyn downey_runtime::journal::Shelf, frames: &[&[u8]]) {
+    use downey_runtime::record::Record;
+
+    let Some((first, rest)) = frames.split_first() else { return };
+    let _ = recon::Mirror::from_file(first);
+    let Ok(image) = image::Image::from_file(first) else { return };
+    let Ok(mut writer) = image.create(shelf) else { return };
+    rest.iter().for_each(|frame| writer.write(frame).expect("the shelf is in memory"));
+    image::finish(writer).expect("the shelf is in memory");
+    let _ = Recon::from_file(&image.recon);
+    let _ = image.read(shelf, &mut |key, _| {
+        assert!((1..=downey_runtime::Key::MAX_BYTES).contains(&key.len()));
+        Ok(())
+    });
+}

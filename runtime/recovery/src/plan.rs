@@ -109,7 +109,7 @@ pub(crate) struct Plan {
 
 impl Inputs {
     fn learn(&mut self, recon: &[u8]) {
-        let newer = Recon::from_value(recon).ok().filter(|it| it.serial > self.recon.serial);
+        let newer = Recon::from_file(recon).ok().filter(|it| it.serial > self.recon.serial);
         newer.into_iter().for_each(|newer| self.recon = newer);
     }
 

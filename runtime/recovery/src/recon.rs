@@ -265,7 +265,7 @@ impl Mirror {
 
     pub fn read(shelf: &dyn Shelf, name: &str) -> io::Result<Self> {
         let mut frames = FrameReader::new(shelf.read(name)?, MAGIC)?;
-        Self::from_value(frames.next_frame()?.unwrap_or_default()).map_err(io::Error::other)
+        Self::from_file(frames.next_frame()?.unwrap_or_default()).map_err(io::Error::other)
     }
 
     pub fn write(&self, shelf: &dyn Shelf, name: &str) -> io::Result<()> {

@@ -33,7 +33,7 @@ impl Archive {
             let mut parts = name.strip_suffix(".arc")?.split('-');
             let origin = u64::from_str_radix(parts.next()?, 16).ok()?;
             let (first, last) = (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
-            let is_sane = first <= last && last < Position::MAX / 2;
+            let is_sane = (1..=last).contains(&first) && last < Position::MAX / 2;
             Some(Self { origin, first, last, bytes }).filter(|it| is_sane && it.name() == name)
         };
         let mut found: Vec<_> = shelf.list()?.into_iter().filter_map(parse).collect();
@@ -59,10 +59,8 @@ impl Archive {
         }
         let mut next = self.first;
         while let Some(frame) = frames.next_frame()? {
+            Record::check_all(frame, next - 1).ok_or_else(misnamed)?;
             for record in Record::all_in(frame) {
-                if record.position != next {
-                    return Err(misnamed());
-                }
                 next += 1;
                 if visit(record).is_break() {
                     return Ok(ControlFlow::Break(()));

@@ -191,8 +191,7 @@ fn read(
         let header = cursor.header(offset)?.filter(|header| header.last <= synced);
         let Some(header) = header else { break };
         if header.last >= next {
-            let batch = cursor.bytes(offset, header.padded_bytes())?;
-            let Some(body) = header.body(batch) else { break };
+            let Some(body) = cursor.body(offset, header)? else { break };
             records.extend_from_slice(body);
             span = Some((span.map_or(header.first, |(first, _)| first), header.last));
         }

@@ -49,12 +49,14 @@ impl BatchHeader {
             return None;
         }
         let mut fields = &checked[24..];
-        Some(Self {
+        let header = Self {
             first: u64::from_le_bytes(take(&mut fields)?),
             last: u64::from_le_bytes(take(&mut fields)?),
             body_bytes: u64::from_le_bytes(take(&mut fields)?).try_into().ok()?,
             body_checksum: u32::from_le_bytes(take(&mut fields)?),
-        })
+        };
+        let is_sane = header.last < Position::MAX / 2 && header.body_bytes < usize::MAX / 4;
+        (is_sane && (1..=header.last + 1).contains(&header.first)).then_some(header)
     }
 
     /// The batch's length on disk.
@@ -65,7 +67,9 @@ impl BatchHeader {
     /// The records of the batch that starts at `batch`, if they are whole.
     pub fn body<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
         let body = batch.get(BATCH_HEADER_BYTES..)?.get(..self.body_bytes)?;
-        (crc32fast::hash(body) == self.body_checksum).then_some(body)
+        (crc32fast::hash(body) == self.body_checksum).then_some(())?;
+        let last = Record::check_all(body, self.first - 1).map(|record| record.position);
+        (body.is_empty() || last == Some(self.last)).then_some(body)
     }
 }
 

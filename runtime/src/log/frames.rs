@@ -117,9 +117,10 @@ impl FrameReader {
             let is_over = self.input.read(&mut [0])? == 0;
             return if is_over { Ok(None) } else { Err(damaged("bytes follow its end")) };
         }
-        self.raw.resize(raw_length as usize, 0);
+        // LZ4 packs no tighter than this.
+        self.raw.resize((raw_length as usize).min(255 * self.packed.len()), 0);
         match lz4_flex::block::decompress_into(&self.packed, &mut self.raw) {
-            Ok(length) if length == self.raw.len() => Ok(Some(&self.raw)),
+            Ok(length) if length == raw_length as usize => Ok(Some(&self.raw)),
             _ => Err(damaged("a frame does not decompress")),
         }
     }

@@ -203,7 +203,7 @@ pub(super) struct Batch {
 
 fn whole_at(cursor: &mut Cursor, offset: u64) -> io::Result<Option<BatchHeader>> {
     let Some(header) = cursor.header(offset)? else { return Ok(None) };
-    Ok(header.body(cursor.bytes(offset, header.padded_bytes())?).map(|_| header))
+    Ok(cursor.body(offset, header)?.map(|_| header))
 }
 
 impl Batches {

@@ -67,6 +67,16 @@ impl Cursor {
         Ok(BatchHeader::read(self.file.label, self.bytes(offset, BLOCK_BYTES)?))
     }
 
+    /// The records of the batch at `offset`, if they are whole.
+    pub fn body(&mut self, offset: u64, header: BatchHeader) -> io::Result<Option<&[u8]>> {
+        let end = offset + header.body_bytes as u64;
+        // The writer may have lengthened the file since it was opened.
+        if end > self.file.length && end > self.file.file.length()? {
+            return Ok(None);
+        }
+        Ok(header.body(self.bytes(offset, header.padded_bytes())?))
+    }
+
     /// Whether any batch starts at or after `offset`.
     fn has_batch_from(&mut self, offset: u64) -> io::Result<bool> {
         for offset in (offset..self.file.length).step_by(BLOCK_BYTES) {
@@ -118,9 +128,7 @@ pub(crate) fn recover(
                 let (index, offset) = tail.map_or((index, offset), |t| (t.0, t.1 + t.2 as u64));
                 return Err(damage(index, offset));
             }
-            let Some(body) = header.body(cursor.bytes(offset, header.padded_bytes())?) else {
-                break;
-            };
+            let Some(body) = cursor.body(offset, header)? else { break };
             for record in Record::all_in(body) {
                 epoch = record.epoch;
                 if record.position > checkpoint {

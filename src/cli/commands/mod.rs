@@ -111,3 +111,16 @@ impl Command {
         }
     }
 }
+
+/// Gives the readers of decks and scripts a fuzzer's input.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8], dbd: &downey_config::Dbd) {
+    let text = String::from_utf8_lossy(input);
+    dli::cards::is_deck(input);
+    let _ = dli::deck::parse(input);
+    for current in [None, Some((&dbd.segments[0], &b"short"[..]))] {
+        let _ = dli::shorthand::parse(Some(dbd), &[], &text, current);
+    }
+    let _ = bts::script::Script::parse(&text);
+    let _ = db::dbrc::read_deck(input);
+}

@@ -1,7 +1,7 @@
 //! One connection: the messages of the simple and the extended protocol.
 
 mod allowance;
-mod command;
+pub mod command;
 mod execute;
 mod output;
 mod settings;

@@ -6,7 +6,7 @@
 
 pub(crate) mod stage;
 mod tools;
-mod translate;
+pub(crate) mod translate;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;

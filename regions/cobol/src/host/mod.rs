@@ -5,7 +5,7 @@
 
 mod calls;
 mod commands;
-mod dates;
+pub(crate) mod dates;
 mod environment;
 mod files;
 mod outbox;

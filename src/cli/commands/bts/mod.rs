@@ -1,6 +1,6 @@
 //! `downey bts`: runs a script on the real control region, with no listeners, and prints the trace.
 
-mod script;
+pub(super) mod script;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

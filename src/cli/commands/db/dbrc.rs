@@ -39,7 +39,7 @@ impl Dbrc {
 }
 
 /// A line that ends in `-` goes on in the next. Blank lines and `/* comments */` are left out.
-fn read_deck(input: impl BufRead) -> Outcome<Vec<String>> {
+pub fn read_deck(input: impl BufRead) -> Outcome<Vec<String>> {
     const MAX_BYTES: u64 = 1 << 20;
     let text = std::io::read_to_string(input.take(MAX_BYTES + 1))?;
     if text.len() as u64 > MAX_BYTES {

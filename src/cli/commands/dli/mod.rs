@@ -1,9 +1,9 @@
 //! `downey dli`: a batch program whose calls come as lines of JSON, as a deck, or from a prompt.
 
-mod cards;
-mod deck;
+pub(super) mod cards;
+pub(super) mod deck;
 mod prompt;
-mod shorthand;
+pub(super) mod shorthand;
 mod show;
 mod tester;
 

@@ -1,7 +1,6 @@
 //! Any copybook is refused, or has each item within its group.
 //!
 //! What follows a line `!!` is the member of every `COPY`.
-#![no_main]
 
 use downey_config::copybook::{self, Item};
 
@@ -14,7 +13,7 @@ fn check(item: &Item) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let (book, other) = downey_fuzz::split_member(input);
+pub fn run(input: &[u8]) {
+    let (book, other) = crate::split_member(input);
     copybook::read_with("book", book, &mut |_| Ok(other.into())).iter().flatten().for_each(check);
-});
+}

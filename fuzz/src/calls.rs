@@ -2,15 +2,15 @@
 //!
 //! A line is a letter for the PCB, one for the function, each SSA after a `~`, and the I/O area
 //! after a `;`.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use downey_config::{Definitions, Name};
 use downey_dli::Function::{self, *};
 use downey_dli::{Schedule, catalog, register_index_exit, verify};
-use downey_fuzz::{definitions, now};
 use downey_runtime::Store;
+
+use crate::{definitions, now};
 
 const FUNCTIONS: [Function; 9] = [Gu, Gn, Gnp, Ghu, Ghn, Ghnp, Isrt, Repl, Dlet];
 const CONTENTS: &[u8] = b"AG~PUPIL   *D ~SKILL;p1zoe7arb\nAG~SKILL;gof\nAG~PUPIL;p2   8\n\
@@ -22,7 +22,7 @@ static SCHOOL: LazyLock<Definitions> = LazyLock::new(|| {
     definitions(include_str!("../../runtime/dli/tests/school.asm"))
 });
 
-async fn run(input: &[u8]) {
+async fn check(input: &[u8]) {
     let (store, names) = (Store::in_memory(), SCHOOL.dbds.keys().copied().collect());
     let layouts = catalog::open_related(&store, &SCHOOL.dbds, names).await.unwrap();
     let find = |name| layouts.get(&name).cloned();
@@ -47,4 +47,6 @@ async fn run(input: &[u8]) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| now(run(input)));
+pub fn run(input: &[u8]) {
+    now(check(input));
+}

@@ -1,15 +1,16 @@
 //! Any deck gives a report, and one without errors can be opened and scheduled.
 //!
 //! What follows a line `!!` is the member `OTHER`, for `COPY`.
-#![no_main]
 
 use downey_config::{Depth, Source, read_sources};
 use downey_dli::{Schedule, catalog};
-use downey_fuzz::{now, split_member};
 use downey_runtime::Store;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+use crate::{now, split_member};
+
+pub fn run(input: &[u8]) {
     let (deck, other) = split_member(input);
+    let _ = downey_config::resources::read_export("deck", deck);
     let report =
         read_sources(&[Source::new("deck", deck), Source::new("OTHER", other)], Depth::Full);
     assert!(!report.render(false).contains('\x1B'));
@@ -24,4 +25,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     for psb in report.definitions.psbs.values() {
         let _ = Schedule::new(psb, |name| layouts.get(&name).cloned());
     }
-});
+}

@@ -1,12 +1,12 @@
 //! Any file is refused at a place, or loads, and then survives a round trip in every format.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use downey_config::{Name, copybook};
-use downey_fuzz::{definitions, now};
 use downey_runtime::Store;
 use downey_unload::{CodePage, Copybook, Error, Format, LoadOptions, Mapping, UnloadOptions};
+
+use crate::{definitions, now};
 
 static SHOP: LazyLock<Mapping> = LazyLock::new(|| {
     let shop = definitions(
@@ -35,7 +35,7 @@ async fn unload(store: &Store, format: Format) -> Vec<u8> {
     file
 }
 
-async fn run(input: &[u8]) {
+async fn check(input: &[u8]) {
     let store = match load(input).await {
         Ok(store) => store,
         Err(error) => return assert!(matches!(error, Error::Input { .. }), "{error}"),
@@ -47,4 +47,6 @@ async fn run(input: &[u8]) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| now(run(input)));
+pub fn run(input: &[u8]) {
+    now(check(input));
+}

@@ -1,0 +1,1 @@
+../../../tests/cobol/programs/ORDERED.cbl

@@ -1,0 +1,1 @@
+../../../config/tests/reader/problems/mfs.asm
