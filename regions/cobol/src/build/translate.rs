@@ -51,6 +51,10 @@ pub fn translate(name: &str, text: &str) -> Result<Translation, Fault> {
     edits.sort_by_key(|(span, _)| span.start);
     let (mut translated, mut copied) = (String::with_capacity(text.len()), 0);
     for (span, replacement) in edits {
+        // What lies within a command that has been replaced is gone.
+        if span.start < copied {
+            continue;
+        }
         translated.extend([&text[copied..span.start], &replacement]);
         translated.extend(text[span.clone()].matches('\n'));
         copied = span.end;

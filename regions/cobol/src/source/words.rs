@@ -50,10 +50,10 @@ pub fn begins(words: &[Word<'_>], phrase: &[&str]) -> bool {
 /// Splits text that has no sequence numbers or comment lines. A literal ends with its line.
 pub fn split(text: &str) -> Words<'_> {
     let mut words = Words { list: Vec::new(), files: vec![""] };
-    let (mut offset, mut line) = (0, 0);
+    let (mut offset, mut line) = (0, 0_usize);
     for whole in text.split_inclusive('\n') {
         let (card, start) = (whole.trim_end(), offset);
-        (offset, line) = (offset + whole.len(), line + 1);
+        (offset, line) = (offset + whole.len(), line.saturating_add(1));
         if let Some((number, file)) = card.strip_prefix("#line ").and_then(|it| it.split_once(' '))
         {
             line = number.parse::<usize>().unwrap_or(1).saturating_sub(1);
