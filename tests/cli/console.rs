@@ -20,6 +20,7 @@ fn a_script_has_comments_and_continuations_and_can_stop_at_a_failure() {
     console(&[], "\u{feff}* Closing\r\n# for the night\r\nUPD TRAN NAME(AUDIT) +\r\n  STOP(Q)\r\n")
         .succeeds();
     console(&["--stop-on-error"], "/STO TRAN NOSUCH\n/STO TRAN BALANCE\n").fails_with("at line 1");
+    console(&["--stop-on-error"], "# CR alone\r/STO TRAN NOSUCH\r").fails_with("at line 2");
     console(&[], "/DIS A\nquit\n/STO TRAN BALANCE\n").succeeds();
     console(&[], "/STO TRAN BALANCE +\n").fails_with("nothing follows");
     console(&["--route", "IMS2"], "/STO TRAN BALANCE\n").fails_with("1 of 1 commands failed");

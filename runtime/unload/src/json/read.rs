@@ -103,9 +103,13 @@ impl<'a, R: BufRead> Reader<'a, R> {
 
     fn segment(&self, line: &[u8], data: &mut Vec<u8>) -> Result<usize, String> {
         let line = str::from_utf8(line).map_err(|_| "the line is not UTF-8; save the file so")?;
-        let line: Line = serde_json::from_str(line).map_err(|error| {
-            format!("{} at column {}; correct the line", cause(&error), error.column())
-        })?;
+        let line: Line =
+            serde_json::from_str(line).map_err(|error| match line.contains("}\r{") {
+                true => "the lines end in CR alone; save the file with LF or CRLF".into(),
+                false => {
+                    format!("{} at column {}; correct the line", cause(&error), error.column())
+                }
+            })?;
         let (dbd, name) = (self.mapping.dbd(), line.segment.0.trim_end());
         let kind = dbd.segments.iter().position(|s| s.name.as_str().eq_ignore_ascii_case(name));
         let kind = kind.ok_or_else(|| {

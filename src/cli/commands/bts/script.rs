@@ -75,7 +75,7 @@ impl Script {
     /// In a script where no line ends with `$`, each line is a message. Otherwise each is a
     /// segment, and `$` ends the message.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let lines: Vec<&str> = text.trim_start_matches('\u{feff}').lines().map(columns).collect();
+        let lines: Vec<&str> = crate::cli::lines::of(text).map(columns).collect();
         let has_marks =
             lines.iter().any(|it| it.ends_with(END_OF_MESSAGE) && !it.starts_with("./"));
         let (mut script, lterm) = (Self::default(), Name::new("BTSLTERM"));
@@ -157,6 +157,7 @@ mod tests {
     #[test]
     fn marks_end_messages_if_there_are_any() {
         assert_eq!(messages("\u{feff}A 1\r\n\r\n./* costs 5$\r\nB\r\n"), [["A 1"], ["B"]]);
+        assert_eq!(messages("A 1\r./* a comment\rB\r\u{1a}"), [["A 1"], ["B"]]);
         let card = format!("{:72}00000010", "C $");
         assert_eq!(messages(&format!("A 1\nB\n$\n{card}")), [vec!["A 1", "B"], vec!["C"]]);
         assert!(Script::parse("A $\nB").unwrap_err().contains("no end"));

@@ -46,8 +46,9 @@ pub fn read_deck(input: impl BufRead) -> Outcome<Vec<String>> {
         return Err(Failure::new("the commands have more than 1 MiB. Nothing was changed."));
     }
     let (mut commands, mut command) = (Vec::new(), String::new());
-    for line in text.trim_start_matches('\u{feff}').lines().chain([""]) {
-        let line = line.split_once("/*").map_or(line, |(before, _)| before).trim();
+    for line in crate::cli::lines::of(&text).chain([""]) {
+        let line = without_comments(line);
+        let line = line.trim();
         match line.strip_suffix('-') {
             Some(begun) => command = format!("{command}{begun} "),
             None => commands.push(std::mem::take(&mut command) + line),
@@ -55,6 +56,16 @@ pub fn read_deck(input: impl BufRead) -> Outcome<Vec<String>> {
     }
     commands.retain(|command| !command.trim().is_empty());
     Ok(commands)
+}
+
+/// A comment ends at `*/`, or else with its line.
+fn without_comments(mut line: &str) -> String {
+    let mut kept = String::new();
+    while let Some((before, comment)) = line.split_once("/*") {
+        kept.extend([before, " "]);
+        line = comment.split_once("*/").unwrap_or_default().1;
+    }
+    kept + line
 }
 
 /// Carries a DBRC command out, and prints its answer.
@@ -116,5 +127,19 @@ async fn submit(folder: &Folder, command: &str) -> Outcome<Vec<String>> {
     match reply.rc {
         0 | WARNING if has_ended => Ok(reply.text),
         _ => Err(Failure::new(reply.text.join("\n"))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_comment_hides_nothing_that_follows_it() {
+        for end in ["\n", "\r\n", "\r"] {
+            let deck =
+                ["/* mine", "LIST.DB/* one */DBD(A) /* two */ -", "DBDS", "LIST.LOG"].join(end);
+            let commands = super::read_deck(deck.as_bytes()).unwrap();
+            let words = commands.iter().map(|it| Vec::from_iter(it.split_whitespace()).join(" "));
+            assert_eq!(Vec::from_iter(words), ["LIST.DB DBD(A) DBDS", "LIST.LOG"]);
+        }
     }
 }
