@@ -11,6 +11,7 @@ use std::sync::LazyLock;
 use downey_config::Settings;
 use downey_config::settings::Layers;
 use downey_runtime::journal::{Entry, FrameReader, FrameWriter, Shelf, Site};
+use downey_runtime::keys::Keys;
 use downey_runtime::{Core, DataFolder, Env};
 
 const IDENTITY: u64 = 1;
@@ -22,7 +23,7 @@ static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
 
 pub fn run(input: &[u8]) {
     let (env, data) = (Env::in_memory(), Path::new("data"));
-    let site = Site::new(&env, data, &SETTINGS);
+    let site = Site::new(&env, data, &SETTINGS).unwrap();
     let mut parts = crate::parts(input).take(16);
     env.disk().create_folder(&data.join("log")).unwrap();
     write_note(&env, "log/identity", format!("downey 1 {IDENTITY:x}").as_bytes());
@@ -40,7 +41,8 @@ pub fn run(input: &[u8]) {
             notes.into_iter().zip(parts).for_each(|(name, line)| write_note(&env, name, line));
         }
         _ => {
-            let reader = FrameReader::new(Box::new(Cursor::new(input.to_vec())), b"DOWNEYAR");
+            let reader =
+                FrameReader::new(Box::new(Cursor::new(input.to_vec())), b"DOWNEYAR", site.keys());
             let Ok(mut reader) = reader else { return };
             return while let Ok(Some(_)) = reader.next_frame() {};
         }
@@ -54,13 +56,13 @@ pub fn run(input: &[u8]) {
             }
             Continue(())
         });
-        trail.damaged_files().unwrap();
+        let _ = trail.damaged_files();
     }
     let _ = DataFolder::open(&env, data, &SETTINGS).and_then(|it| Core::recover(&it, &SETTINGS));
 }
 
 fn framed<'f>(magic: &[u8; 8], frames: impl Iterator<Item = &'f [u8]>) -> Vec<u8> {
-    let mut writer = FrameWriter::new(Vec::new(), magic).unwrap();
+    let mut writer = FrameWriter::new(Vec::new(), magic, &Keys::default()).unwrap();
     frames.for_each(|frame| writer.write(frame).unwrap());
     writer.finish().unwrap().0
 }

@@ -11,12 +11,13 @@ pub mod journal {
 
     pub use crate::log::{
         Archive, Draft, Entry, FolderShelf, FrameReader, FrameWriter, OnlineFile, Record, Recovery,
-        Shelf, Trail, damaged,
+        Shelf, Trail, damaged, reseal,
     };
     pub use crate::store::overlay::Gathered;
     pub use crate::store::{Journal, Rebuild, Site, Snapshot};
 }
 mod key;
+pub mod keys;
 mod locks;
 mod log;
 pub mod panics;

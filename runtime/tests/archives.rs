@@ -20,7 +20,7 @@ async fn write(system: &System, numbers: impl IntoIterator<Item = u64>) {
 }
 
 fn trail(env: &Env, settings: &Settings) -> Trail {
-    let site = Site::new(env, "data".as_ref(), settings);
+    let site = Site::new(env, "data".as_ref(), settings).unwrap();
     site.trail(site.origin().unwrap().unwrap()).unwrap()
 }
 

@@ -14,8 +14,10 @@ use downey_runtime::supervision::Ending;
 use downey_runtime::{Key, Mode, OpenError, Order, QueueId, Store, UnitError, Value};
 use tokio::time::sleep;
 
-use crate::support::{System, contents, key, number, settings, value};
+use crate::support::{System, contents, key, number, value, with_keys};
 
+/// One seed in so many runs with encryption.
+const ENCRYPTED_EVERY: u64 = 12;
 const QUEUES: [QueueId; 2] =
     [QueueId { kind: 1, name: Name::new("A") }, QueueId { kind: 1, name: Name::new("B") }];
 
@@ -86,7 +88,7 @@ async fn audit(store: &Store, history: &RefCell<History>, seed: u64) {
 fn trace(seed: u64) -> Vec<(&'static str, u64, u64, u64)> {
     World::run(seed, async |world| {
         let (disk, history) = (world.disk(), Rc::new(RefCell::new(History::default())));
-        let mut settings = settings();
+        let mut settings = with_keys(seed.is_multiple_of(ENCRYPTED_EVERY).into());
         settings.store.checkpoint_after = "24KiB".parse().unwrap();
         let mut trace = Vec::new();
         for _ in 0..10 {

@@ -3,6 +3,7 @@
 mod archives;
 mod conformance;
 mod crashes;
+mod encryption;
 mod gate;
 mod kills;
 mod locking;

@@ -30,6 +30,13 @@ pub fn settings() -> Settings {
     settings
 }
 
+/// The same, with so many keys. Each is made of its number.
+pub fn with_keys(count: u8) -> Settings {
+    let mut settings = settings();
+    settings.encryption.key_command = (1..=count).map(|it| format!("echo {it:064};")).collect();
+    settings
+}
+
 pub fn on_this_thread<T>(future: impl Future<Output = T>) -> T {
     Thread::new().unwrap().run(future)
 }

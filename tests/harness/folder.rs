@@ -92,6 +92,27 @@ impl Folder {
         fs::read_to_string(self.join(name)).unwrap()
     }
 
+    /// Makes the key file `keys`, and sets it.
+    pub fn set_key(&self) {
+        super::downey(&["key", "new", self.join("keys").to_str().unwrap()]).succeeds();
+        let settings = self.read("downey.toml") + "\n[encryption]\nkey_file = \"keys\"\n";
+        self.write("downey.toml", settings);
+    }
+
+    /// The files at or under `name` that hold `text`.
+    pub fn files_with(&self, name: &str, text: &str) -> Vec<String> {
+        match fs::read_dir(self.join(name)) {
+            Ok(entries) => entries
+                .map(|entry| Path::new(name).join(entry.unwrap().file_name()))
+                .flat_map(|path| self.files_with(path.to_str().unwrap(), text))
+                .collect(),
+            Err(_) => {
+                let bytes = fs::read(self.join(name)).unwrap();
+                Vec::from_iter(String::from_utf8_lossy(&bytes).contains(text).then(|| name.into()))
+            }
+        }
+    }
+
     /// `downey SUBCOMMAND DIR ARGS`, where the subcommand may be several words.
     pub fn command(&self, subcommand: &str, args: &[&str]) -> Command {
         let mut command = command(&subcommand.split(' ').collect::<Vec<_>>());

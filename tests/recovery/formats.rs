@@ -1,6 +1,6 @@
 //! Data of each format version still opens, and data of a newer one is refused untouched.
 //!
-//! `UPDATE_FIXTURES=1` makes the fixture of this build's version anew.
+//! `UPDATE_FIXTURES=1` makes the fixtures of this build's versions, where they are missing.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -19,6 +19,10 @@ fn copy_files(from: &Path, to: &Path) {
     }
 }
 
+fn key_setting() -> String {
+    format!("[encryption]\nkey_command = \"echo {:064}\"\n", 1)
+}
+
 /// Where the fixture for the format of `folder` belongs.
 fn fixture_for(folder: &Folder) -> PathBuf {
     let identity = folder.read("data/log/identity");
@@ -27,8 +31,7 @@ fn fixture_for(folder: &Folder) -> PathBuf {
 
 /// A killed bank: a deposit each in the copy, the accumulation, an archive and the online log, and
 /// one that is queued.
-fn make_fixture() {
-    let folder = bank("");
+fn make_fixture(folder: &Folder) {
     // The audit trail stores paths, which must not be those of this machine.
     let mut serve = command(&["serve", ".", "--free-ports"]);
     let mut server = Server::start(serve.current_dir(folder.path()), &folder.join("data"));
@@ -40,8 +43,9 @@ fn make_fixture() {
     server.client("send", &["--no-wait", "DEBCRED 1 1 1 1"]).succeeds();
     server.kill();
     lose(&folder.join("data/endpoints.json"));
-    let fixture = fixture_for(&folder);
-    let _ = fs::remove_dir_all(&fixture);
+    let fixture = fixture_for(folder);
+    fs::create_dir(&fixture).unwrap();
+    fs::write(fixture.join("downey.toml"), folder.read("downey.toml")).unwrap();
     ["data", "copies"].iter().for_each(|it| copy_files(&folder.join(it), &fixture.join(it)));
     assert!(contents(&fixture).values().map(Vec::len).sum::<usize>() < MAX_FIXTURE_BYTES);
 }
@@ -55,11 +59,19 @@ fn unpack(fixture: &Path) -> Folder {
 
 #[test]
 fn each_format_version_restarts_and_recovers() {
-    if std::env::var_os("UPDATE_FIXTURES").is_some() {
-        make_fixture();
+    let (plain, encrypted) = (bank(""), bank(&key_setting()));
+    encrypted.run("key apply", &[]).succeeds();
+    for folder in [plain, encrypted] {
+        let ours = fixture_for(&folder);
+        if !ours.is_dir() && std::env::var_os("UPDATE_FIXTURES").is_some() {
+            make_fixture(&folder);
+        }
+        assert!(
+            ours.is_dir(),
+            "make {} by running this test with UPDATE_FIXTURES=1",
+            ours.display()
+        );
     }
-    let ours = fixture_for(&bank(""));
-    assert!(ours.is_dir(), "make {} by running this test with UPDATE_FIXTURES=1", ours.display());
     let entries = fs::read_dir(FIXTURES).unwrap().map(Result::unwrap);
     for fixture in entries.filter(|it| it.file_name().to_string_lossy().starts_with("format-")) {
         for recovers in [false, true] {

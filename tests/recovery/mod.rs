@@ -3,6 +3,7 @@
 mod copies;
 mod databases;
 mod dbrc;
+mod encryption;
 mod formats;
 mod restart;
 mod runbook;

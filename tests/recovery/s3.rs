@@ -111,10 +111,24 @@ fn a_new_machine_recovers_from_the_bucket_alone() {
     assert_eq!(server.audit(), books(20));
 
     a_large_copy_goes_in_parts(&service);
+    objects_are_encrypted_in_place(&service);
 
     service.process.kill();
     run("db copy", &[]).fails_with("RCV011");
     deposit(&server, 1, 1);
+}
+
+fn objects_are_encrypted_in_place(service: &Service) {
+    let folder = bank(&places(service, "secret"));
+    let run = |subcommand, args: &[&str]| harness::run(&mut signed(&folder, subcommand, args), "");
+    run("db copy", &[]).succeeds();
+    folder.set_key();
+    run("key apply", &[]).succeeds();
+    run("dbrc", &["GENJCL.ARCHIVE"]).succeeds();
+    lose(&folder.join("data"));
+    run("db recover", &["--set", "encryption.key_file="]).fails_with("STO016");
+    assert_has(&run("db recover", &[]).succeeds(), "restore the copy");
+    run("db verify", &[]).succeeds();
 }
 
 fn a_large_copy_goes_in_parts(service: &Service) {

@@ -3,6 +3,7 @@
 mod capture;
 mod commands;
 mod definitions;
+mod encryption;
 #[cfg(feature = "outside-tests")]
 mod etcd;
 mod failures;

@@ -8,7 +8,7 @@ fn start_tracker(pair: &Pair) -> Server {
     pair.folder.serve(&["--data", &pair.data(2), "--set", &active])
 }
 
-fn catches_up(tracker: &Server, active: &Server) {
+pub fn catches_up(tracker: &Server, active: &Server) {
     let end = active.metric("downey_log_end_position");
     wait_until("the tracker to catch up", || {
         let tracks = tracker.status().is_some_and(|status| status["lag"].is_object());

@@ -64,6 +64,10 @@ pub struct PrintFile {
 impl PrintFile {
     /// Makes an empty file. This and the other methods block on the disk.
     pub fn create(hub: &Hub, attributes: Attributes) -> io::Result<Self> {
+        if hub.settings.encryption.is_on() && !hub.settings.encryption.plain_print_files {
+            let cause = "print files are not encrypted; encryption.plain_print_files allows them";
+            return Err(io::Error::other(cause));
+        }
         let (env, folder) = (hub.env().clone(), folder(hub));
         let id = format!("{}-{:08x}", env.now().0, env.random() as u32);
         let release = Release {

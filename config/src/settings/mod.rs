@@ -37,6 +37,8 @@ macro_rules! table {
 mod cobol;
 pub use cobol::CobolSettings;
 
+mod encryption;
+pub use encryption::EncryptionSettings;
 mod recovery;
 pub use recovery::RecoverySettings;
 pub mod msc;
@@ -66,6 +68,8 @@ table! {
         store: StoreSettings = StoreSettings::default(),
         /// Copies, archives and restarts.
         recovery: RecoverySettings = RecoverySettings::default(),
+        /// The keys for all that is stored.
+        encryption: EncryptionSettings = EncryptionSettings::default(),
         /// The message regions.
         regions: RegionSettings = RegionSettings::default(),
         /// Programs in COBOL and C.
@@ -432,6 +436,7 @@ impl Settings {
         ]
         .into_iter()
         .chain(self.recovery.checks())
+        .chain(self.encryption.checks())
         .chain(self.console.checks())
         .chain(self.security.checks())
         .chain(self.two_phase_checks())

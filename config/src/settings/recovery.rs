@@ -69,13 +69,13 @@ impl RecoverySettings {
 }
 
 impl Settings {
-    /// Makes the relative names of folders and of certificates begin at `system_folder`.
+    /// Makes the relative names of folders, certificates and key files begin at `system_folder`.
     #[must_use]
     pub fn with_places_in(mut self, system_folder: &Path) -> Self {
         let folders =
             [&mut self.log.second, &mut self.recovery.copies, &mut self.recovery.archives];
         let files = [&mut self.tls.certificate, &mut self.tls.key, &mut self.tls.authority];
-        for place in folders.into_iter().chain(files) {
+        for place in folders.into_iter().chain(files).chain([&mut self.encryption.key_file]) {
             if !place.is_empty() && !place.contains("://") {
                 *place = system_folder.join(&*place).to_string_lossy().into_owned();
             }

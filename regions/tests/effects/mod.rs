@@ -21,7 +21,7 @@ macro_rules! scripts {
     )*};
 }
 
-scripts! { timers calls call_crashes call_limits callouts spool spool_options }
+scripts! { timers calls call_crashes call_limits callouts spool spool_options spool_encrypted }
 
 /// The power fails at any call to the disk. A unit's timer, call and file all take effect, once
 /// each, or none does; and no call is made for a unit that is lost.

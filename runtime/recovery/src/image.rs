@@ -98,7 +98,7 @@ pub(crate) fn unusable(shelf: &dyn Shelf, cause: &io::Error) -> Error {
 }
 
 impl Image {
-    /// Reads the manifests of the system `origin`. It fails if one comes from a newer version.
+    /// Reads the manifests of the system `origin`. It fails if one needs a newer version or another key.
     pub fn inventory(shelf: &dyn Shelf, origin: u64) -> Result<Inventory> {
         let mut inventory = Inventory::default();
         for (_, name, bytes) in names_on(shelf)?.into_iter().filter(|(of, ..)| *of == origin) {
@@ -117,7 +117,7 @@ impl Image {
     }
 
     fn open(shelf: &dyn Shelf, name: &str) -> io::Result<(Self, FrameReader)> {
-        let mut frames = FrameReader::new(shelf.read(name)?, MAGIC)?;
+        let mut frames = FrameReader::new(shelf.read(name)?, MAGIC, shelf.keys())?;
         let manifest = frames.next_frame()?.ok_or_else(|| damaged("it is empty"))?;
         let image = Self::from_file(manifest);
         let image = image.map_err(|cause| io::Error::new(io::ErrorKind::Unsupported, cause))?;
@@ -153,7 +153,7 @@ impl Image {
 
     /// Begins its file.
     pub fn create(&self, shelf: &dyn Shelf) -> io::Result<Writer> {
-        let mut frames = FrameWriter::new(shelf.create(&self.name())?, MAGIC)?;
+        let mut frames = FrameWriter::new(shelf.create(&self.name())?, MAGIC, shelf.keys())?;
         frames.write(&self.to_value())?;
         Ok(frames)
     }

@@ -16,6 +16,7 @@ mod pace;
 mod places;
 mod plan;
 mod recon;
+mod reseal;
 mod s3;
 mod system;
 mod verify;
@@ -31,6 +32,7 @@ pub use language::{Request, Slip};
 pub use librarian::{Host, Librarian, Offline};
 pub use places::{second_archive_shelf, whole_trail};
 pub use recon::{Flags, Recon, require_usable, require_whole};
+pub use reseal::{Resealed, reseal_system};
 pub use system::{SystemRecovery, recover_system};
 
 /// Why something was not done, and what to do about it.

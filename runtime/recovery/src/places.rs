@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use downey_config::Settings;
-use downey_runtime::Env;
 use downey_runtime::journal::{FolderShelf, Shelf, Site, Trail};
+use downey_runtime::keys::Keys;
+use downey_runtime::{Env, OpenError};
 
 use crate::Result;
 use crate::s3::Bucket;
 
 fn shelf(env: &Env, settings: &Settings, place: &str) -> Result<Arc<dyn Shelf>> {
+    let keys = Keys::of(settings).map_err(OpenError::Key)?;
     Ok(match place.strip_prefix("s3://") {
-        Some(path) => Arc::new(Bucket::open(&settings.recovery, path)?),
-        None => Arc::new(FolderShelf::new(env, place)),
+        Some(path) => Arc::new(Bucket::open(&settings.recovery, path, keys)?),
+        None => Arc::new(FolderShelf::new(env, place, &keys)),
     })
 }
 

@@ -254,8 +254,9 @@ impl Mirror {
         let first = site.data().join("recon");
         let second = Some(&settings.log.second).filter(|it| !it.is_empty());
         let second = second.map_or_else(|| first.clone(), Into::into);
-        [(first, "recon1"), (second, "recon2")]
-            .map(|(folder, name)| (Arc::new(FolderShelf::new(env, folder)) as _, name.into()))
+        [(first, "recon1"), (second, "recon2")].map(|(folder, name)| {
+            (Arc::new(FolderShelf::new(env, folder, site.keys())) as _, name.into())
+        })
     }
 
     /// The name of a backup among the copies.
@@ -264,12 +265,12 @@ impl Mirror {
     }
 
     pub fn read(shelf: &dyn Shelf, name: &str) -> io::Result<Self> {
-        let mut frames = FrameReader::new(shelf.read(name)?, MAGIC)?;
+        let mut frames = FrameReader::new(shelf.read(name)?, MAGIC, shelf.keys())?;
         Self::from_file(frames.next_frame()?.unwrap_or_default()).map_err(io::Error::other)
     }
 
     pub fn write(&self, shelf: &dyn Shelf, name: &str) -> io::Result<()> {
-        let mut frames = FrameWriter::new(shelf.create(name)?, MAGIC)?;
+        let mut frames = FrameWriter::new(shelf.create(name)?, MAGIC, shelf.keys())?;
         frames.write(&self.to_value())?;
         image::finish(frames).map(drop)
     }

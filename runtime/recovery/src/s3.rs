@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use downey_config::settings::RecoverySettings;
 use downey_runtime::journal::{Draft, Shelf};
+use downey_runtime::keys::Keys;
 use rusty_s3::actions::{CreateMultipartUpload, ListObjectsV2};
 use rusty_s3::{Credentials, S3Action, UrlStyle};
 use ureq::http::{Method, Request, Response};
@@ -32,11 +33,12 @@ pub(crate) struct Bucket {
     credentials: Credentials,
     /// Empty, or ends with a slash.
     prefix: String,
+    keys: Keys,
 }
 
 impl Bucket {
     /// `path` is `BUCKET/PREFIX`.
-    pub fn open(settings: &RecoverySettings, path: &str) -> Result<Self> {
+    pub fn open(settings: &RecoverySettings, path: &str, keys: Keys) -> Result<Self> {
         let credentials = Credentials::from_env().ok_or_else(|| {
             Error(format!(
                 "RCV010 s3://{path} needs keys. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
@@ -63,6 +65,7 @@ impl Bucket {
             agent: config.build().new_agent(),
             bucket: bucket.map_err(|cause| wrong(&cause))?,
             credentials,
+            keys,
             prefix: prefix
                 .split('/')
                 .filter(|it| !it.is_empty())
@@ -169,6 +172,10 @@ impl Shelf for Bucket {
         let url =
             self.bucket.delete_object(Some(&self.credentials), &self.key(name)).sign(SIGNED_FOR);
         self.call(&Method::DELETE, url.as_str(), &[]).map(drop)
+    }
+
+    fn keys(&self) -> &Keys {
+        &self.keys
     }
 }
 

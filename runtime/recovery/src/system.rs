@@ -116,7 +116,7 @@ pub fn recover_system(
     show: &mut dyn FnMut(String),
 ) -> Result<Option<DataFolder>> {
     require_past(env, options.to)?;
-    let site = Site::new(env, data, settings);
+    let site = Site::new(env, data, settings)?;
     let origin = origin(env, settings, &site, options.origin)?;
     let goal = Goal { time: options.to, reapply: options.reapply, ..Goal::default() };
     let rebuild = match &options.into {

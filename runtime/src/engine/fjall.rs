@@ -37,6 +37,8 @@ impl Fjall {
             if draft.exists() {
                 disk.remove(&draft)?;
             }
+            // fjall would let anyone in.
+            disk.create_folder(&draft)?;
             drop(Self::open_in(&draft, cache_bytes).map_err(to_io)?);
             disk.rename(&draft, folder)?;
             disk.sync_folder(&std::path::absolute(folder)?.with_file_name("."))?;

@@ -5,6 +5,7 @@ mod memory;
 mod rows;
 mod run;
 mod runs;
+mod sealed;
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +13,9 @@ use std::sync::Arc;
 pub(crate) use self::fjall::Fjall;
 pub(crate) use self::memory::Memory;
 pub(crate) use self::rows::CachedRows;
-use crate::{Key, Order, Value};
+pub(crate) use self::sealed::Sealed;
+use crate::keys::Keys;
+use crate::{Key, Order, Space, Value};
 
 /// A key with its new value, or with none if it is deleted.
 pub type Change<'a> = (&'a Key, Option<&'a Value>);
@@ -44,6 +47,11 @@ pub trait Engine: Reader {
     /// The state as it is now, whatever is written later.
     fn snapshot(&self) -> Arc<dyn Reader>;
 
+    /// Whether it encrypts what it stores.
+    fn is_sealed(&self) -> bool {
+        false
+    }
+
     /// How its cache of rows is doing, if it has one.
     fn row_cache(&self) -> Option<RowCache> {
         None
@@ -51,6 +59,11 @@ pub trait Engine: Reader {
 
     /// Gives its cache of rows another size, if it has one.
     fn resize_row_cache(&self, _bytes: u64) {}
+}
+
+/// Whether a [`Sealed`] must go over `engine`: there are keys, and it holds no plain checkpoint.
+pub(crate) fn needs_sealing(engine: &dyn Engine, keys: &Keys) -> io::Result<bool> {
+    Ok(keys.is_on() && engine.get(&Space::STORE.key(&[]))?.is_none())
 }
 
 /// The state of the cache of segments, and its counts since the store was opened.

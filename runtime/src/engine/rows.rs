@@ -233,6 +233,10 @@ impl<E: Engine> Engine for CachedRows<E> {
         self.engine.snapshot()
     }
 
+    fn is_sealed(&self) -> bool {
+        self.engine.is_sealed()
+    }
+
     fn row_cache(&self) -> Option<RowCache> {
         let (hits, used_bytes) = (self.run_hits.load(Ordering::Relaxed), self.runs.bytes() as u64);
         let mut cache = RowCache { hits, used_bytes, ..RowCache::default() };

@@ -3,12 +3,13 @@
 use std::any::Any;
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use super::direct::{Uncached, Way};
-use crate::engine::{CachedRows, Engine, Fjall};
+use crate::engine::{CachedRows, Engine, Fjall, Sealed, needs_sealing};
+use crate::keys::Keys;
 
 /// Folders and files. A new, renamed or removed name is durable once its folder is synced.
 pub trait Disk: Send + Sync {
@@ -29,9 +30,24 @@ pub trait Disk: Send + Sync {
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
     /// Opens or makes the storage engine that lives in `folder`.
     #[doc(hidden)]
-    fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>>;
+    fn open_engine(
+        &self,
+        folder: &Path,
+        cache_bytes: u64,
+        keys: &Keys,
+    ) -> io::Result<Arc<dyn Engine>>;
 
-    /// As [`Disk::open`], for a file that is written in whole blocks and seldom read.
+    /// Shuts all but its owner out of a folder.
+    fn make_private(&self, _folder: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// As [`Disk::open`], for a file that only its owner may read.
+    fn open_private(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        self.open(file)
+    }
+
+    /// As [`Disk::open_private`], for a file that is written in whole blocks and seldom read.
     fn open_uncached(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
         self.open(file)
     }
@@ -91,6 +107,11 @@ pub trait DiskFile: Send + Sync {
 
 pub(super) struct RealDisk;
 
+fn open_with_mode(file: &Path, mode: u32) -> io::Result<Box<dyn DiskFile>> {
+    let mut options = File::options();
+    Ok(Box::new(options.read(true).write(true).create(true).truncate(false).mode(mode).open(file)?))
+}
+
 impl Disk for RealDisk {
     fn create_folder(&self, folder: &Path) -> io::Result<()> {
         let folder = std::path::absolute(folder)?;
@@ -117,13 +138,19 @@ impl Disk for RealDisk {
     }
 
     fn open(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(
-            File::options().read(true).write(true).create(true).truncate(false).open(file)?,
-        ))
+        open_with_mode(file, 0o666)
+    }
+
+    fn make_private(&self, folder: &Path) -> io::Result<()> {
+        fs::set_permissions(folder, fs::Permissions::from_mode(0o700))
+    }
+
+    fn open_private(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
+        open_with_mode(file, 0o600)
     }
 
     fn open_uncached(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Uncached::over(self.open(file)?, file, Way::Writes))
+        Ok(Uncached::over(self.open_private(file)?, file, Way::Writes))
     }
 
     fn open_to_read(&self, file: &Path) -> io::Result<Box<dyn DiskFile>> {
@@ -151,9 +178,18 @@ impl Disk for RealDisk {
         File::open(folder)?.sync_all()
     }
 
-    fn open_engine(&self, folder: &Path, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
+    fn open_engine(
+        &self,
+        folder: &Path,
+        cache_bytes: u64,
+        keys: &Keys,
+    ) -> io::Result<Arc<dyn Engine>> {
         let blocks = cache_bytes / 3;
-        Ok(Arc::new(CachedRows::new(Fjall::open(self, folder, blocks)?, cache_bytes - blocks)))
+        let (engine, rows) = (Fjall::open(self, folder, blocks)?, cache_bytes - blocks);
+        Ok(match needs_sealing(&engine, keys)? {
+            true => Arc::new(CachedRows::new(Sealed::open(Box::new(engine), keys)?, rows)),
+            false => Arc::new(CachedRows::new(engine, rows)),
+        })
     }
 }
 

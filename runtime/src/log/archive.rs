@@ -53,7 +53,7 @@ impl Archive {
         visit: &mut dyn FnMut(Record<'_>) -> ControlFlow<()>,
     ) -> io::Result<ControlFlow<()>> {
         let misnamed = || damaged("it does not hold what its name says");
-        let mut frames = FrameReader::new(shelf.read(&self.name())?, MAGIC)?;
+        let mut frames = FrameReader::new(shelf.read(&self.name())?, MAGIC, shelf.keys())?;
         if frames.next_frame()? != Some(&self.origin.to_le_bytes()) {
             return Err(misnamed());
         }
@@ -118,7 +118,8 @@ impl Packer {
         let (frames, archive) = match &mut self.run {
             Some(run) => run,
             run => {
-                let mut frames = FrameWriter::new(self.shelf.draft(self.draft_name)?, MAGIC)?;
+                let draft = self.shelf.draft(self.draft_name)?;
+                let mut frames = FrameWriter::new(draft, MAGIC, self.shelf.keys())?;
                 frames.write(&self.origin.to_le_bytes())?;
                 run.insert((frames, Archive { origin: self.origin, first, last, bytes: 0 }))
             }

@@ -186,12 +186,16 @@ fn read(
     let file = files.open_holding(next)?.ok_or(FeedError::Trimmed(next))?;
     let number = file.label.file_number;
     let mut offset = place.filter(|place| place.0 == number).map_or(0, |place| place.1);
-    let (mut records, mut cursor, mut span) = (Vec::new(), Cursor::new(file), None);
+    let (mut records, mut cursor, mut span) =
+        (Vec::new(), Cursor::new(file, &files.halves.keys), None);
     while records.len() < READ_BYTES {
         let header = cursor.header(offset)?.filter(|header| header.last <= synced);
         let Some(header) = header else { break };
         if header.last >= next {
-            let Some(body) = cursor.body(offset, header)? else { break };
+            if !cursor.is_whole(offset, header)? {
+                break;
+            }
+            let Some(body) = cursor.records(offset, header)? else { break };
             records.extend_from_slice(body);
             span = Some((span.map_or(header.first, |(first, _)| first), header.last));
         }

@@ -24,7 +24,7 @@ use crate::env::DiskFile;
 /// The first file is small, so that a new system starts at once. Later ones grow fourfold.
 const FIRST_FILE_BYTES: u64 = 1 << 20;
 const MAX_SPARES: usize = 8;
-const DRAFT: &str = "spare.new";
+pub(super) const DRAFT: &str = "spare.new";
 
 pub(crate) struct Files {
     env: Env,
@@ -145,7 +145,7 @@ impl Files {
         self.restore(Vec::new(), Vec::new())?;
         let first = self.take_spare()?.expect("an empty log gets a spare");
         let mut batch = [&[0; BATCH_HEADER_BYTES][..], record].concat();
-        format::seal(&mut batch, first.label, end, end);
+        format::seal(&mut batch, first.label, &self.halves.keys, end, end);
         first.file.write_at(0, &batch)?;
         first.file.sync()
     }
@@ -251,9 +251,10 @@ impl Files {
         while reached < last
             && let Some(batch) = batches.next_batch()?.filter(|it| it.header.last <= last)
         {
-            (reached, is_whole) = (batch.header.last, is_whole && batch.damage_at.is_none());
-            let records = batches.records(&batch)?.unwrap_or_default();
-            if packer.add(batch.header.first, reached, records)? {
+            let records = batches.records(&batch)?;
+            is_whole &= batch.damage_at.is_none() && records.is_some();
+            reached = batch.header.last;
+            if packer.add(batch.header.first, reached, records.unwrap_or_default())? {
                 // A stop need not wait for the whole file.
                 tokio::task::yield_now().await;
             }

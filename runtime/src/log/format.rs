@@ -1,13 +1,17 @@
 //! The bytes of the log, which `docs/storage.md` describes. Numbers are little-endian.
 
 use super::Position;
+use crate::keys::{KeyError, Keys};
 use crate::{Key, Space, Timestamp, Value};
 
 /// A batch starts on a block of its own, so that writing it cannot tear synced data.
 pub const BLOCK_BYTES: usize = 4096;
 pub const BATCH_HEADER_BYTES: usize = 56;
 const RECORD_HEADER_BYTES: usize = 28;
-const MAGIC: &[u8; 8] = b"DOWNEYL1";
+/// The first bytes of a header, up to the length, are what a batch's records are sealed for.
+const CONTEXT_BYTES: usize = 40;
+const PLAIN: &[u8; 8] = b"DOWNEYL1";
+const ENCRYPTED: &[u8; 8] = b"DOWNEYL2";
 
 /// Says which file a batch was written for. Files are reused, and their old batches must not count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -17,9 +21,9 @@ pub struct Label {
 }
 
 impl Label {
-    fn bytes(self) -> [u8; 24] {
+    fn bytes(self, is_encrypted: bool) -> [u8; 24] {
         let mut bytes = [0; 24];
-        bytes[..8].copy_from_slice(MAGIC);
+        bytes[..8].copy_from_slice(if is_encrypted { ENCRYPTED } else { PLAIN });
         bytes[8..16].copy_from_slice(&self.identity.to_le_bytes());
         bytes[16..].copy_from_slice(&self.file_number.to_le_bytes());
         bytes
@@ -27,7 +31,7 @@ impl Label {
 
     /// Whether `block` starts as a batch of this file does, however it goes on.
     pub fn marks(self, block: &[u8]) -> bool {
-        block.starts_with(&self.bytes())
+        block.starts_with(&self.bytes(block.starts_with(ENCRYPTED)))
     }
 }
 
@@ -64,21 +68,43 @@ impl BatchHeader {
         (BATCH_HEADER_BYTES + self.body_bytes).next_multiple_of(BLOCK_BYTES)
     }
 
-    /// The records of the batch that starts at `batch`, if they are whole.
+    /// The body of the batch that starts at `batch`, if it is whole. That takes no key to tell.
     pub fn body<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
         let body = batch.get(BATCH_HEADER_BYTES..)?.get(..self.body_bytes)?;
-        (crc32fast::hash(body) == self.body_checksum).then_some(())?;
-        let last = Record::check_all(body, self.first - 1).map(|record| record.position);
-        (body.is_empty() || last == Some(self.last)).then_some(body)
+        (crc32fast::hash(body) == self.body_checksum).then_some(body)
+    }
+
+    /// The records of a batch whose body is whole, unless they are not what the header says. If
+    /// they are encrypted, they are opened in `room`.
+    pub fn records<'a>(
+        &self,
+        batch: &'a [u8],
+        keys: &Keys,
+        room: &'a mut Vec<u8>,
+    ) -> Result<Option<&'a [u8]>, KeyError> {
+        let mut records = &batch[BATCH_HEADER_BYTES..][..self.body_bytes];
+        if batch.starts_with(ENCRYPTED) {
+            records.clone_into(room);
+            if !keys.open(&batch[..CONTEXT_BYTES], room)? {
+                return Ok(None);
+            }
+            records = room;
+        }
+        let last = Record::check_all(records, self.first - 1).map(|record| record.position);
+        Ok((records.is_empty() || last == Some(self.last)).then_some(records))
     }
 }
 
-/// Fills in the header of `batch`, which has room for one before its records, and pads it.
-pub fn seal(batch: &mut Vec<u8>, label: Label, first: Position, last: Position) {
+/// Fills in the header of `batch`, which has room for one before its records; encrypts those if
+/// there are keys; and pads it.
+pub fn seal(batch: &mut Vec<u8>, label: Label, keys: &Keys, first: Position, last: Position) {
+    let mut context = [0; CONTEXT_BYTES];
+    context[..24].copy_from_slice(&label.bytes(keys.is_on()));
+    context[24..32].copy_from_slice(&first.to_le_bytes());
+    context[32..].copy_from_slice(&last.to_le_bytes());
+    keys.seal(&context, batch, BATCH_HEADER_BYTES);
     let (header, body) = batch.split_at_mut(BATCH_HEADER_BYTES);
-    header[..24].copy_from_slice(&label.bytes());
-    header[24..32].copy_from_slice(&first.to_le_bytes());
-    header[32..40].copy_from_slice(&last.to_le_bytes());
+    header[..CONTEXT_BYTES].copy_from_slice(&context);
     header[40..48].copy_from_slice(&(body.len() as u64).to_le_bytes());
     header[48..52].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
     let checksum = crc32fast::hash(&header[..52]);

@@ -11,11 +11,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::files::LogFile;
-use super::format::{BATCH_HEADER_BYTES, BLOCK_BYTES, BatchHeader, Label};
+use super::format::{BATCH_HEADER_BYTES, BLOCK_BYTES, BatchHeader, Label, seal};
 use super::recovery::Cursor;
 use super::shelf::or_absent;
 use crate::Env;
 use crate::env::DiskFile;
+use crate::keys::Keys;
 
 const NONE_FAILED: usize = usize::MAX;
 
@@ -27,13 +28,15 @@ pub(super) fn file_name(number: u64) -> String {
 pub(crate) struct Halves {
     env: Env,
     pub folders: Vec<PathBuf>,
+    pub keys: Keys,
     identity: u64,
     failed: AtomicUsize,
 }
 
 impl Halves {
-    pub fn new(env: &Env, folders: Vec<PathBuf>, identity: u64) -> Arc<Self> {
-        Arc::new(Self { env: env.clone(), folders, identity, failed: NONE_FAILED.into() })
+    pub fn new(env: &Env, folders: Vec<PathBuf>, identity: u64, keys: &Keys) -> Arc<Self> {
+        let (env, keys) = (env.clone(), keys.clone());
+        Arc::new(Self { env, folders, keys, identity, failed: NONE_FAILED.into() })
     }
 
     /// The folder that has failed, and is no longer written.
@@ -113,7 +116,8 @@ impl Halves {
     ) -> io::Result<Batches> {
         let open = |folder: &PathBuf| {
             let file = open_file(&folder.join(file_name(number)))?;
-            Ok(Cursor::new(LogFile { label: self.label(number), length: file.length()?, file }))
+            let file = LogFile { label: self.label(number), length: file.length()?, file };
+            Ok(Cursor::new(file, &self.keys))
         };
         let mut opened: Vec<io::Result<Cursor>> = self.folders.iter().map(open).collect();
         if opened.iter().all(Result::is_err) {
@@ -129,7 +133,8 @@ impl Halves {
         let (disk, mut mended) = (self.env.disk(), 0);
         for number in self.list()? {
             let mut batches = self.batches(number)?;
-            let files = self.folders.iter().map(|it| disk.open(&it.join(file_name(number))));
+            let files =
+                self.folders.iter().map(|it| disk.open_private(&it.join(file_name(number))));
             let files = files.collect::<io::Result<Vec<_>>>()?;
             while let Some(batch) = batches.next_batch()? {
                 for half in batches.halves_without(&batch) {
@@ -146,6 +151,42 @@ impl Halves {
         }
         self.folders.iter().try_for_each(|folder| disk.sync_folder(folder))?;
         Ok(mended)
+    }
+
+    /// Writes each file of a single log anew, with the current key. Each is replaced atomically,
+    /// and has the same records as before. What an earlier use had left in it is gone.
+    pub fn reseal(&self) -> io::Result<()> {
+        let (disk, [folder]) = (self.env.disk(), &self.folders[..]) else {
+            return Err(io::Error::other("the halves of a dual log would come to differ"));
+        };
+        let (draft, zeros) = (folder.join(super::files::DRAFT), vec![0; 1 << 20]);
+        for number in self.list()? {
+            or_absent(disk.remove(&draft))?;
+            let (file, mut batches, mut offset) =
+                (disk.open_private(&draft)?, self.batches(number)?, 0);
+            while let Some(batch) = batches.next_batch()? {
+                let Some(records) = batches.records(&batch)? else { continue };
+                let mut bytes = [&[0; BATCH_HEADER_BYTES][..], records].concat();
+                seal(
+                    &mut bytes,
+                    self.label(number),
+                    &self.keys,
+                    batch.header.first,
+                    batch.header.last,
+                );
+                file.write_at(offset, &bytes)?;
+                offset += bytes.len() as u64;
+            }
+            for offset in (offset..batches.length).step_by(zeros.len()) {
+                file.write_at(
+                    offset,
+                    &zeros[..zeros.len().min((batches.length - offset) as usize)],
+                )?;
+            }
+            file.sync()?;
+            disk.rename(&draft, &folder.join(file_name(number)))?;
+        }
+        disk.sync_folder(folder)
     }
 }
 
@@ -203,7 +244,7 @@ pub(super) struct Batch {
 
 fn whole_at(cursor: &mut Cursor, offset: u64) -> io::Result<Option<BatchHeader>> {
     let Some(header) = cursor.header(offset)? else { return Ok(None) };
-    Ok(cursor.body(offset, header)?.map(|_| header))
+    Ok(cursor.is_whole(offset, header)?.then_some(header))
 }
 
 impl Batches {
@@ -250,13 +291,13 @@ impl Batches {
     }
 
     /// The records of the batch that was found last; none if a running system has just reused its
-    /// file.
+    /// file, or they were forged.
     pub fn records(&mut self, batch: &Batch) -> io::Result<Option<&[u8]>> {
-        let bytes = self.bytes(batch)?;
-        Ok(match batch.damage_at {
-            Some(_) => batch.header.body(bytes),
-            None => Some(&bytes[BATCH_HEADER_BYTES..][..batch.header.body_bytes]),
-        })
+        let cursor = self.cursors[batch.half].as_mut().expect("the batch came from it");
+        if batch.damage_at.is_some() && !cursor.is_whole(batch.offset, batch.header)? {
+            return Ok(None);
+        }
+        cursor.records(batch.offset, batch.header)
     }
 
     pub fn halves_without(&mut self, batch: &Batch) -> Vec<usize> {

@@ -22,7 +22,7 @@ pub(crate) use files::Files;
 pub use files::OnlineFile;
 use format::BATCH_HEADER_BYTES;
 pub use format::{Record, Recovery};
-pub use frames::{FrameReader, FrameWriter, damaged};
+pub use frames::{FrameReader, FrameWriter, damaged, reseal};
 pub(crate) use halves::Halves;
 use parking_lot::{Mutex, MutexGuard};
 pub use pin::Pin;

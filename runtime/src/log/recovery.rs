@@ -10,6 +10,9 @@
 //!
 //! Cutting in the second case would drop acknowledged commits. Limit: decay inside the last batch
 //! looks like a tear, unless a checkpoint has passed it.
+//!
+//! Checksums alone tell a good batch from a bad one, so no want of a key is ever taken for a tear.
+//! A good batch whose records cannot be opened stops the start.
 
 use std::io;
 use std::path::Path;
@@ -18,6 +21,7 @@ use std::sync::Arc;
 use super::files::LogFile;
 use super::format::{BLOCK_BYTES, BatchHeader, Label};
 use super::{Files, Position, Record, Writer};
+use crate::keys::Keys;
 use crate::{Env, OpenError};
 
 const READ_AHEAD_BYTES: usize = 1 << 20;
@@ -33,11 +37,14 @@ pub(super) struct Cursor {
     file: LogFile,
     window: Vec<u8>,
     window_start: u64,
+    keys: Keys,
+    /// The last records that were decrypted.
+    opened: Vec<u8>,
 }
 
 impl Cursor {
-    pub fn new(file: LogFile) -> Self {
-        Self { file, window: Vec::new(), window_start: 0 }
+    pub fn new(file: LogFile, keys: &Keys) -> Self {
+        Self { file, window: Vec::new(), window_start: 0, keys: keys.clone(), opened: Vec::new() }
     }
 
     pub fn length(&self) -> u64 {
@@ -67,14 +74,21 @@ impl Cursor {
         Ok(BatchHeader::read(self.file.label, self.bytes(offset, BLOCK_BYTES)?))
     }
 
-    /// The records of the batch at `offset`, if they are whole.
-    pub fn body(&mut self, offset: u64, header: BatchHeader) -> io::Result<Option<&[u8]>> {
+    /// Whether the body of the batch at `offset` is whole.
+    pub fn is_whole(&mut self, offset: u64, header: BatchHeader) -> io::Result<bool> {
         let end = offset + header.body_bytes as u64;
         // The writer may have lengthened the file since it was opened.
         if end > self.file.length && end > self.file.file.length()? {
-            return Ok(None);
+            return Ok(false);
         }
-        Ok(header.body(self.bytes(offset, header.padded_bytes())?))
+        Ok(header.body(self.bytes(offset, header.padded_bytes())?).is_some())
+    }
+
+    /// The records of a batch that has just been found whole, unless they were forged.
+    pub fn records(&mut self, offset: u64, header: BatchHeader) -> io::Result<Option<&[u8]>> {
+        self.bytes(offset, header.padded_bytes())?;
+        let batch = &self.window[(offset - self.window_start) as usize..];
+        Ok(header.records(batch, &self.keys, &mut self.opened)?)
     }
 
     /// Whether any batch starts at or after `offset`.
@@ -121,14 +135,17 @@ pub(crate) fn recover(
         |index: usize, offset| OpenError::Damaged { file: files.path(numbers[index]), offset };
 
     for index in start.unwrap_or(0)..numbers.len() {
-        let mut cursor = Cursor::new(files.open(numbers[index])?);
+        let mut cursor = Cursor::new(files.open(numbers[index])?, &files.halves.keys);
         let mut offset = 0;
         while let Some(header) = cursor.header(offset)? {
             if header.first != end + 1 {
                 let (index, offset) = tail.map_or((index, offset), |t| (t.0, t.1 + t.2 as u64));
                 return Err(damage(index, offset));
             }
-            let Some(body) = cursor.body(offset, header)? else { break };
+            if !cursor.is_whole(offset, header)? {
+                break;
+            }
+            let body = cursor.records(offset, header)?.ok_or_else(|| damage(index, offset))?;
             for record in Record::all_in(body) {
                 epoch = record.epoch;
                 if record.position > checkpoint {

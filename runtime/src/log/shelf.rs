@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use crate::Env;
 use crate::env::DiskFile;
+use crate::keys::Keys;
 
 /// One large sync would hold up the log's small ones.
 const SYNC_AFTER_BYTES: u64 = 4 << 20;
@@ -20,6 +21,8 @@ pub trait Shelf: fmt::Display + Send + Sync {
     fn create(&self, name: &str) -> io::Result<Box<dyn Draft>>;
     /// Removes a file.
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// The keys with which frames are written here, and read.
+    fn keys(&self) -> &Keys;
 }
 
 /// A file in the making. Dropping it discards it.
@@ -33,19 +36,20 @@ pub trait Draft: Write + Send {
 pub struct FolderShelf {
     env: Env,
     path: PathBuf,
+    keys: Keys,
 }
 
 impl FolderShelf {
     /// The folder is made when the first file is.
-    pub fn new(env: &Env, path: impl Into<PathBuf>) -> Self {
-        Self { env: env.clone(), path: path.into() }
+    pub fn new(env: &Env, path: impl Into<PathBuf>, keys: &Keys) -> Self {
+        Self { env: env.clone(), path: path.into(), keys: keys.clone() }
     }
 
     pub(super) fn draft(&self, name: &str) -> io::Result<FolderDraft> {
         let (disk, path) = (self.env.disk(), self.path.join(format!("{name}.new")));
         disk.create_folder(&self.path)?;
         self.remove(&format!("{name}.new"))?;
-        let (file, name) = (disk.open(&path)?, name.into());
+        let (file, name) = (disk.open_private(&path)?, name.into());
         Ok(FolderDraft { shelf: self.clone(), file, path: Some(path), name, length: 0, synced: 0 })
     }
 }
@@ -85,6 +89,10 @@ impl Shelf for FolderShelf {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         or_absent(self.env.disk().remove(&self.path.join(name)))
+    }
+
+    fn keys(&self) -> &Keys {
+        &self.keys
     }
 }
 

@@ -87,7 +87,7 @@ impl Trail {
     }
 
     /// Gives `visit` all that there is from position `from` on, until that has had enough. It
-    /// fails if a place cannot be listed, or an archive comes from a newer version. It blocks.
+    /// fails if a place cannot be listed, or a file needs a newer version or another key. It blocks.
     pub fn read(
         &self,
         from: Position,
@@ -200,7 +200,9 @@ impl Trail {
             };
             let earlier = found.len();
             while let Some(batch) = batches.next_batch()? {
-                let damage = lopsided.take().or(batch.damage_at.map(|offset| say(0, offset)));
+                let is_forged = batch.damage_at.is_none() && batches.records(&batch)?.is_none();
+                let damage_at = batch.damage_at.or(is_forged.then_some(batch.offset));
+                let damage = lopsided.take().or(damage_at.map(|offset| say(0, offset)));
                 found.extend(damage.filter(|_| found.len() == earlier));
                 if found.len() == earlier && !batches.halves_without(&batch).is_empty() {
                     batches.forget();

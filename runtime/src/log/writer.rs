@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::files::LogFile;
 use super::{Files, Log, Position, format};
 use crate::Env;
+use crate::keys::Keys;
 
 /// A batch of this many records shows that more are coming, and worth a pause.
 const BUSY_RECORDS: u32 = 3;
@@ -79,13 +80,15 @@ impl Writer {
         first: Position,
         last: Position,
     ) -> io::Result<()> {
+        let keys = &self.files.halves.keys;
+        let bytes = batch.len() + usize::from(keys.is_on()) * Keys::OVERHEAD_BYTES;
         if self.offset > 0
-            && self.offset + batch.len() as u64 > self.current.length
+            && self.offset + bytes as u64 > self.current.length
             && let Some(spare) = self.files.take_spare()?
         {
             (self.current, self.offset) = (spare, 0);
         }
-        format::seal(batch, self.current.label, first, last);
+        format::seal(batch, self.current.label, keys, first, last);
         self.current.file.write_at(self.offset, batch)?;
         env.disk_latency().await;
         self.current.file.sync()?;

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::engine::{Change, Engine, Entries, Memory, Reader};
+use crate::engine::{Change, Engine, Entries, Memory, Reader, Sealed, needs_sealing};
 use crate::env::{Disk, DiskFile};
+use crate::keys::Keys;
 use crate::{Key, Order, Value};
 
 const SECTOR_BYTES: usize = 512;
@@ -285,9 +286,13 @@ impl Disk for Mount {
         Ok(())
     }
 
-    fn open_engine(&self, folder: &Path, _: u64) -> io::Result<Arc<dyn Engine>> {
+    fn open_engine(&self, folder: &Path, _: u64, keys: &Keys) -> io::Result<Arc<dyn Engine>> {
         let memory = self.state()?.engines.entry(folder.into()).or_default().clone();
-        Ok(Arc::new(MountedEngine(self.clone(), memory)))
+        let engine = MountedEngine(self.clone(), memory);
+        Ok(match needs_sealing(&engine, keys)? {
+            true => Arc::new(Sealed::open(Box::new(engine), keys)?),
+            false => Arc::new(engine),
+        })
     }
 }
 

@@ -11,11 +11,14 @@ use parking_lot::Mutex;
 use super::rebase::Generation;
 use super::{Pairing, Site};
 use crate::engine::Engine;
+use crate::keys::KeyError;
 use crate::log::or_absent;
 use crate::{Env, Position};
 
 /// Covers the folder's layout and the store's keys. Log batches and stored values carry their own.
-const FORMAT_VERSION: u32 = 1;
+/// An encrypted folder has this version, so that a build which cannot decrypt it leaves it alone.
+const FORMAT_VERSION: u32 = 2;
+const PLAIN_VERSION: u32 = 1;
 
 /// Why a data folder cannot be used. None of these changes it.
 #[derive(Debug, thiserror::Error)]
@@ -29,7 +32,7 @@ pub enum OpenError {
     )]
     InUse(PathBuf),
     #[error(
-        "STO002 {} has format version {version}, and this build reads version {FORMAT_VERSION}. \
+        "STO002 {} has format version {version}, and this build reads up to {FORMAT_VERSION}. \
          Use the newer Downey that wrote it.",
         .folder.display()
     )]
@@ -52,7 +55,7 @@ pub enum OpenError {
     )]
     Identity(PathBuf),
     #[error("STO006 the data folder cannot be used: {0}. Check its permissions and free space.")]
-    Io(#[from] io::Error),
+    Io(#[source] io::Error),
     #[error(
         "STO008 log.second names {}, which holds another log. Nothing was changed. Name an empty \
          folder that only this system uses.",
@@ -65,6 +68,20 @@ pub enum OpenError {
         .folder.display()
     )]
     Store { folder: PathBuf, cause: io::Error },
+    #[error("{0}. Nothing was changed.")]
+    Key(#[from] KeyError),
+    #[error(
+        "STO017 a key is set, and {} is not encrypted, or not wholly. Nothing was changed. Encrypt \
+         it with `downey key apply DIR`.",
+        .0.display()
+    )]
+    Plain(PathBuf),
+}
+
+impl From<io::Error> for OpenError {
+    fn from(error: io::Error) -> Self {
+        error.downcast().map_or_else(Self::Io, Self::Key)
+    }
 }
 
 /// A data folder that this process has to itself.
@@ -90,17 +107,32 @@ pub(super) struct Contents {
 impl DataFolder {
     /// Claims the folder, and makes it if it is new.
     pub fn open(env: &Env, path: &Path, settings: &Settings) -> Result<Self, OpenError> {
-        let (lock, site) = (Self::claim(env, path)?, Site::new(env, path, settings));
+        let folder = Self::open_even_if_plain(env, path, settings)?;
+        let is_sealed =
+            || is_encrypted(env, &path.join("log")).map(|it| it && folder.engine().is_sealed());
+        match folder.site.keys().is_on() && !is_sealed()? {
+            true => Err(OpenError::Plain(path.into())),
+            false => Ok(folder),
+        }
+    }
+
+    pub(super) fn open_even_if_plain(
+        env: &Env,
+        path: &Path,
+        settings: &Settings,
+    ) -> Result<Self, OpenError> {
+        let (lock, site) = (Self::claim(env, path)?, Site::new(env, path, settings)?);
         site.mend_notes()?;
-        let identity = read_or_make_identity(env, path)?;
+        let identity = read_or_make_identity(env, path, site.keys().is_on())?;
         let (generation, pairing) = (Generation::read(env, path)?, Pairing::read(env, path)?);
         let (folder, cache_bytes) =
             (path.join(generation.engine_name()), settings.store.cache_size.as_u64());
-        let engine = env.disk().open_engine(&folder, cache_bytes);
+        let engine = site.open_engine(&generation.engine_name(), cache_bytes);
         let engine = engine.map_err(|cause| match cause.kind() {
             io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof | io::ErrorKind::NotFound => {
                 OpenError::Store { folder, cause }
             }
+            io::ErrorKind::Unsupported => cause.into(),
             _ => named(path, &cause),
         })?;
         Ok(Self {
@@ -116,6 +148,10 @@ impl DataFolder {
     }
 
     pub(super) fn claim(env: &Env, path: &Path) -> Result<Arc<dyn Any + Send + Sync>, OpenError> {
+        if env.disk().list(path).is_ok_and(|names| names.is_empty()) {
+            // Someone made it for us. If it is another's, the folders inside it are still private.
+            let _ = env.disk().make_private(path);
+        }
         let made = env.disk().create_folder(&path.join("log"));
         let lock = made.and_then(|()| env.disk().lock(path));
         Ok(lock.map_err(|error| named(path, &error))?.into())
@@ -139,7 +175,7 @@ fn named(folder: &Path, error: &io::Error) -> OpenError {
 }
 
 /// The identity lies with the log, whose batches carry it.
-fn read_or_make_identity(env: &Env, folder: &Path) -> Result<u64, OpenError> {
+fn read_or_make_identity(env: &Env, folder: &Path, encrypts: bool) -> Result<u64, OpenError> {
     let (disk, log) = (env.disk(), folder.join("log"));
     if let Some(identity) = identity_in(env, &log)? {
         return Ok(identity);
@@ -152,14 +188,26 @@ fn read_or_make_identity(env: &Env, folder: &Path) -> Result<u64, OpenError> {
         return Err(OpenError::Identity(log.join("identity")));
     }
     let identity = env.random();
-    write_identity(env, &log, identity)?;
+    write_identity(env, &log, identity, encrypts)?;
     Ok(identity)
 }
 
-pub(super) fn write_identity(env: &Env, log: &Path, identity: u64) -> io::Result<()> {
-    let line = format!("downey {FORMAT_VERSION} {identity:016x}");
+pub(super) fn write_identity(
+    env: &Env,
+    log: &Path,
+    identity: u64,
+    encrypts: bool,
+) -> io::Result<()> {
+    let version = if encrypts { FORMAT_VERSION } else { PLAIN_VERSION };
+    let line = format!("downey {version} {identity:016x}");
     let checksum = crc32fast::hash(line.as_bytes());
     env.disk().replace(&log.join("identity"), format!("{line} {checksum:08x}\n").as_bytes())
+}
+
+/// Whether the file in the folder `log` says that its system needs keys.
+pub(super) fn is_encrypted(env: &Env, log: &Path) -> io::Result<bool> {
+    let line = or_absent(env.disk().read(&log.join("identity")))?;
+    Ok(line.starts_with(format!("downey {FORMAT_VERSION} ").as_bytes()))
 }
 
 /// What the file in the folder `log` says, if it is there.

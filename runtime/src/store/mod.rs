@@ -16,6 +16,7 @@ mod queues;
 mod rebase;
 mod rebuild;
 mod replica;
+mod reseal;
 mod site;
 mod snapshot;
 

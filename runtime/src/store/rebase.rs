@@ -85,8 +85,7 @@ impl DataFolder {
     pub fn begin_copy(&self) -> io::Result<IncomingCopy> {
         self.remove_other_engines()?;
         let generation = Generation::drawn(&self.env);
-        let path = self.path.join(generation.engine_name());
-        let engine = self.env.disk().open_engine(&path, self.cache_bytes)?;
+        let engine = self.site.open_engine(&generation.engine_name(), self.cache_bytes)?;
         let (folder, entries) = (self.clone(), Vec::new());
         Ok(IncomingCopy {
             folder,
@@ -180,10 +179,19 @@ impl IncomingCopy {
     }
 
     /// Makes the copy, a snapshot at `position`, the data of the next recovery. It blocks.
-    pub fn install(mut self, position: Position) -> io::Result<()> {
+    pub fn install(self, position: Position) -> io::Result<()> {
+        self.replace_store(position, position)
+    }
+
+    /// As [`IncomingCopy::install`]. With a `new_log_at` of zero, the log stays as it is.
+    pub(super) fn replace_store(
+        mut self,
+        position: Position,
+        new_log_at: Position,
+    ) -> io::Result<()> {
         self.flush()?;
         checkpoint::write(&*self.engine, &Overlay { through: position, ..Overlay::default() })?;
-        self.folder.set_generation(Generation { new_log_at: position, ..self.generation })?;
+        self.folder.set_generation(Generation { new_log_at, ..self.generation })?;
         let replaced = std::mem::replace(&mut self.folder.contents.lock().engine, self.engine);
         drop(replaced);
         Ok(())

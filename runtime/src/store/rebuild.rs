@@ -50,7 +50,7 @@ pub struct Rebuild {
 impl Rebuild {
     /// Claims the folder, and makes it if it is not there. It blocks, as all that follows does.
     pub fn open(env: &Env, path: &Path, settings: &Settings) -> Result<Self, OpenError> {
-        let site = Site::new(env, path, settings);
+        let site = Site::new(env, path, settings)?;
         site.identity()?;
         if Generation::read(env, path).is_ok_and(Generation::is_unfinished) {
             // Whatever keeps this from working is what the recovery is for.
@@ -75,7 +75,7 @@ impl Rebuild {
         let name = Generation::read(&self.env, &self.path).ok()?.engine_name();
         self.has(&name).then_some(())?;
         let open = || {
-            let engine = self.env.disk().open_engine(&self.path.join(name), 16 << 20).ok()?;
+            let engine = self.site.open_engine(&name, 16 << 20).ok()?;
             Snapshot::of_engine(engine).ok()
         };
         catch_unwind(AssertUnwindSafe(open)).ok()?.filter(|snapshot| snapshot.position() > 0)
@@ -86,8 +86,8 @@ impl Rebuild {
         self.discard_draft()?;
         let generation = Generation::drawn(&self.env);
         write_note(&self.env, &self.path.join(DRAFT_NOTE), &[generation.number])?;
-        let (path, cache) = (self.path.join(generation.engine_name()), self.cache_bytes());
-        self.draft = Some((generation, self.env.disk().open_engine(&path, cache)?));
+        let engine = self.site.open_engine(&generation.engine_name(), self.cache_bytes())?;
+        self.draft = Some((generation, engine));
         Ok(())
     }
 
@@ -157,7 +157,7 @@ impl Rebuild {
         site.mend_notes()?;
         let identity = site.identity()?.unwrap_or_else(|| env.random());
         site.note_origin(origin)?;
-        write_identity(&env, &self.path.join("log"), identity)?;
+        write_identity(&env, &self.path.join("log"), identity, site.keys().is_on())?;
         let generation = Generation { new_log_at: position, ..generation };
         or_absent(env.disk().remove(&self.path.join(pairing::FILE)))?;
         generation.write(&env, &self.path)?;

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use downey_config::Settings;
 
-use super::folder::{identity_in, write_identity};
+use super::folder::{identity_in, is_encrypted, write_identity};
 use super::pairing::{read_note, write_note};
 use super::{DataFolder, OpenError};
+use crate::engine::Engine;
+use crate::keys::{KeyError, Keys};
 use crate::log::{self, Files, FolderShelf, Halves, Trail, or_absent};
 use crate::{Env, Position};
 
@@ -23,13 +25,34 @@ pub struct Site {
     env: Env,
     data: PathBuf,
     second: Option<PathBuf>,
+    keys: Keys,
 }
 
 impl Site {
-    /// The site of the data folder `data`, which need not be there.
-    pub fn new(env: &Env, data: &Path, settings: &Settings) -> Self {
+    /// The site of the data folder `data`, which need not be there. It fails if the keys cannot be
+    /// had, or the folder needs some and none are set.
+    pub fn new(env: &Env, data: &Path, settings: &Settings) -> Result<Self, OpenError> {
         let second = Some(&settings.log.second).filter(|it| !it.is_empty()).map(PathBuf::from);
-        Self { env: env.clone(), data: data.into(), second }
+        let site = Self { env: env.clone(), data: data.into(), second, keys: Keys::of(settings)? };
+        if !site.keys.is_on() && is_encrypted(env, &site.first()).unwrap_or(false) {
+            return Err(KeyError::none_for(data.display()).into());
+        }
+        Ok(site)
+    }
+
+    /// The keys for all that it stores.
+    pub fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
+    /// Opens or makes the engine in the data folder's entry `name`.
+    pub(super) fn open_engine(&self, name: &str, cache_bytes: u64) -> io::Result<Arc<dyn Engine>> {
+        self.env.disk().open_engine(&self.data.join(name), cache_bytes, &self.keys)
+    }
+
+    /// The same, as if its log had no second folder.
+    pub(super) fn alone(&self) -> Self {
+        Self { second: None, ..self.clone() }
     }
 
     /// Its data folder.
@@ -39,7 +62,7 @@ impl Site {
 
     /// Where its log files are archived.
     pub fn archive_shelf(&self) -> FolderShelf {
-        FolderShelf::new(&self.env, self.data.join("archive"))
+        FolderShelf::new(&self.env, self.data.join("archive"), &self.keys)
     }
 
     /// The number that its archives and copies carry; none if nothing here tells.
@@ -52,7 +75,8 @@ impl Site {
     pub fn trail(&self, origin: u64) -> Result<Trail, OpenError> {
         let identity =
             self.identity()?.filter(|_| self.origin().is_ok_and(|it| it == Some(origin)));
-        let online = identity.map(|identity| Halves::new(&self.env, self.folders(), identity));
+        let online =
+            identity.map(|identity| Halves::new(&self.env, self.folders(), identity, &self.keys));
         Ok(Trail { origin, online, shelves: vec![Arc::new(self.archive_shelf())] })
     }
 
@@ -110,7 +134,7 @@ impl Site {
             && let Some(identity) = identity_in(&self.env, second)?
         {
             self.copy_notes(second, &first)?;
-            write_identity(&self.env, &first, identity)?;
+            write_identity(&self.env, &first, identity, is_encrypted(&self.env, second)?)?;
         }
         Ok(())
     }
@@ -127,7 +151,7 @@ impl DataFolder {
     /// The log's files, with each half of a dual log mended from the other.
     pub(super) fn log_files(&self, settings: &Settings) -> Result<Arc<Files>, OpenError> {
         let (site, disk) = (&self.site, self.env.disk());
-        let halves = Halves::new(&self.env, site.folders(), self.identity);
+        let halves = Halves::new(&self.env, site.folders(), self.identity, &site.keys);
         if halves.folders.len() == 2 {
             let mended = halves.mend()?;
             if mended > 0 {
@@ -168,11 +192,12 @@ impl DataFolder {
             return Err(OpenError::SecondTaken(second.clone()));
         }
         let fill = || {
-            write_identity(env, second, self.identity)?;
+            write_identity(env, second, self.identity, site.keys.is_on())?;
             for name in disk.list(second)?.iter().filter(|name| name.ends_with(".log")) {
                 or_absent(disk.remove(&second.join(name)))?;
             }
-            Halves::new(env, vec![site.first(), second.clone()], self.identity).mend()?;
+            Halves::new(env, vec![site.first(), second.clone()], self.identity, &site.keys)
+                .mend()?;
             site.copy_notes(&site.first(), second)
         };
         Ok(fill().map_err(named)?)

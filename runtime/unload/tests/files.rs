@@ -109,7 +109,7 @@ fn damage_is_refused_with_its_record_and_offset() {
     let file = shop.unload(Format::Hd);
     let changed = |at: usize, byte| [&file[..at], &[byte], &file[at + 1..]].concat();
     let (root, order) = (raw("CUST", b"12345678"), raw("ORDER", b"123"));
-    let cases: [(Vec<u8>, &str); 14] = [
+    let cases: [(Vec<u8>, &str); 15] = [
         (changed(131, 1), "record 2 at offset 128: the record is damaged"),
         (changed(137, 10), "record 2 at offset 128: the record is damaged"),
         (changed(138, 0xC2), "record 2 at offset 128: SHOP has no segment named BUST"),
@@ -123,6 +123,7 @@ fn damage_is_refused_with_its_record_and_offset() {
         (LINES.replace("-5", "123456").into(), "field OWED cannot hold 123456"),
         (LINES.replace("OWED", "OWES").into(), "field OWES is unknown"),
         (LINES.replace("\"OWED\":-5,", "").into(), "field OWED is missing"),
+        (LINES.replace('\n', "\r").into(), "end in CR alone"),
         (b"\n".into(), "--allow-empty"),
     ];
     for (file, expected) in cases {

@@ -14,6 +14,7 @@ mod doctor;
 mod gateway;
 mod host;
 mod init;
+mod key;
 mod load;
 mod log;
 mod replay;
@@ -67,6 +68,9 @@ pub enum Command {
     Db(Box<db::Db>),
     /// Enter DBRC commands, whether the system is running or not
     Dbrc(db::dbrc::Dbrc),
+    /// Make keys, and encrypt what a system has stored with them
+    #[command(subcommand)]
+    Key(key::Key),
     /// Print or verify the log and its archives
     #[command(subcommand)]
     Log(log::Log),
@@ -103,6 +107,7 @@ impl Command {
             Self::Doctor(doctor) => doctor.run(),
             Self::Db(db) => db.run(product),
             Self::Dbrc(dbrc) => dbrc.run(product),
+            Self::Key(key) => key.run(),
             Self::Log(log) => log.run(product),
             Self::Dli(dli) => dli.run(product),
             Self::Build(build) => build.run(),

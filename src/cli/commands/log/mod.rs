@@ -35,7 +35,7 @@ impl Log {
 /// All of the log that `folder` has.
 fn trail(folder: &Folder) -> Outcome<Trail> {
     let (data, settings) = (folder.data(), folder.settings()?);
-    let site = Site::new(&Env::real(), &data, &settings);
+    let site = Site::new(&Env::real(), &data, &settings)?;
     let origin = site.origin()?.ok_or_else(|| {
         let data = data.display();
         Failure::new(format_args!("there is no log in {data}. Correct DIR or --data."))
