@@ -169,5 +169,6 @@ pub fn fuzz(text: &str) {
         assert!(mistake.into_reply(text).text.iter().all(|line| !line.contains('\x1B')));
     }
     crate::desk::commands::Order::parse(text);
+    crate::desk::credentials::Typed::read(text);
     crate::desk::requests::Request::parse(text);
 }

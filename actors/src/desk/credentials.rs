@@ -10,7 +10,7 @@ use crate::{Hub, Refusal};
 const FORM: &str = "expected /SIGN ON user password [NEWPW password] [USERD descriptor]";
 
 /// The words of the command. A password keeps its letter case, and its blanks and periods.
-struct Typed<'t> {
+pub(crate) struct Typed<'t> {
     user: &'t str,
     password: &'t str,
     new_password: Option<&'t str>,
@@ -29,7 +29,7 @@ fn around<'t>(text: &'t str, keyword: &str) -> (&'t str, Option<&'t str>) {
 }
 
 impl<'t> Typed<'t> {
-    fn read(command: &'t str) -> Option<Self> {
+    pub(crate) fn read(command: &'t str) -> Option<Self> {
         let (first, rest) = first_and_rest(first_and_rest(command).1);
         let (user, rest) =
             if first.eq_ignore_ascii_case("ON") { first_and_rest(rest) } else { (first, rest) };

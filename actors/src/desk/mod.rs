@@ -8,7 +8,7 @@
 
 mod access;
 pub(crate) mod commands;
-mod credentials;
+pub(crate) mod credentials;
 mod nodes;
 pub(crate) mod requests;
 
