@@ -17,6 +17,8 @@
 #include <sys/time.h>
 #include <unistd.h>
 
+#include "downey_tls.h"
+
 enum { VERSION = 1, EXTENSION = 0x44424354, SHARED_CALL = 1, IO_PCB = 0, NAME_BYTES = 8 };
 enum { MAX_REQUEST_BYTES = 1 << 20, MAX_ANSWER_BYTES = 64 << 20 };
 enum request {
@@ -27,6 +29,7 @@ enum request {
 /* A socket, and the frame that is being written or read. */
 struct line {
     int socket; /* -1 once it has failed. */
+    tls_session *tls;
     unsigned char *frame;
     size_t capacity, length, read;
     int spoilt; /* 0, or the code to return. */
@@ -37,6 +40,7 @@ struct downey_connection {
     struct sockaddr_storage address;
     socklen_t address_length;
     unsigned timeout_s;
+    tls_trust *trust;
     char name[NAME_BYTES + 1];
     uint64_t key;
     downey_resolver resolver;
@@ -68,6 +72,11 @@ static int fail(int code, const char *why) {
 
 static int out_of_memory(void) { return fail(DOWNEY_NO_MEMORY, "there is no memory"); }
 
+static int refuse_tls(const char *why) {
+    snprintf(message, sizeof message, "no TLS with the system: %s", why);
+    return DOWNEY_BAD_REQUEST;
+}
+
 static int hang_up(struct line *line, const char *why) {
     if (line->socket >= 0) close(line->socket);
     line->socket = -1;
@@ -76,6 +85,7 @@ static int hang_up(struct line *line, const char *why) {
 
 static void close_line(struct line *line) {
     if (line->socket >= 0) close(line->socket);
+    tls_end(line->tls);
     free(line->frame);
 }
 
@@ -90,6 +100,8 @@ static int open_line(struct line *line, const downey_connection *to) {
         setsockopt(line->socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) ||
         connect(line->socket, (const struct sockaddr *)&to->address, to->address_length))
         return hang_up(line, "the system cannot be reached; is the address its listen.dbctl?");
+    if (to->trust && !(line->tls = tls_begin(to->trust)))
+        return hang_up(line, "there is no memory");
     return DOWNEY_OK;
 }
 
@@ -182,8 +194,10 @@ static uint64_t take_microseconds(struct line *line) {
 
 static int move_bytes(struct line *line, size_t count, int sending) {
     for (size_t done = 0; done < count;) {
-        ssize_t moved = sending ? send(line->socket, line->frame + done, count - done, MSG_NOSIGNAL)
-                                : recv(line->socket, line->frame + done, count - done, 0);
+        unsigned char *next = line->frame + done;
+        ssize_t moved = line->tls ? tls_move(line->tls, line->socket, next, count - done, sending)
+                        : sending ? send(line->socket, next, count - done, MSG_NOSIGNAL)
+                                  : recv(line->socket, next, count - done, 0);
         if (moved == 0 || (moved < 0 && errno != EINTR)) return 0;
         if (moved > 0) done += (size_t)moved;
     }
@@ -277,11 +291,17 @@ int downey_connect(const downey_options *options, downey_connection **result) {
     connection->timeout_s = options->timeout_s;
     connection->resolver = options->resolver;
     connection->context = options->context;
-    int code = reach(connection, options->host, options->port);
+    int code = DOWNEY_OK;
+    if (options->tls_authority && !(connection->trust = tls_trust_for(options)))
+        code = refuse_tls(tls_trouble(NULL));
+    if (!code) code = reach(connection, options->host, options->port);
     if (!code) code = sign_on(connection, options);
+    const char *trouble = connection->line.tls ? tls_trouble(connection->line.tls) : NULL;
+    if (code == DOWNEY_NO_CONNECTION && trouble) code = refuse_tls(trouble);
     if (!code) code = downey_resynchronise(connection);
     if (code) {
         close_line(&connection->line);
+        tls_forget(connection->trust);
         free(connection);
     } else {
         *result = connection;
@@ -308,6 +328,7 @@ int downey_disconnect(downey_connection *connection, downey_statistics *statisti
         code = line->spoilt;
     }
     close_line(line);
+    tls_forget(connection->trust);
     free(connection);
     return code;
 }

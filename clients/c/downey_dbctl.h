@@ -1,6 +1,7 @@
 /* Downey's DBCTL client for C: database access and two-phase commit for an outside coordinator.
  *
- * Compile downey_dbctl.c with your program; it needs only POSIX. docs/dbctl.md tells how to use it.
+ * Compile downey_dbctl.c with your program; it needs only POSIX. For TLS, add -DDOWNEY_TLS and link
+ * with -lssl -lcrypto. docs/dbctl.md tells how to use it.
  *
  * Every function that returns an int returns DOWNEY_OK, one of the codes below, or the abend code
  * of a unit that was backed out. Calls block. A handle must be used by one thread at a time.
@@ -58,6 +59,8 @@ typedef struct {
     downey_resolver resolver;
     void *context;
     const char *secret; /* The user's password, ticket or token; null with security off. */
+    /* PEM files. The first turns TLS on, and the others may be null. */
+    const char *tls_authority, *tls_certificate, *tls_key;
 } downey_options;
 
 /* A database PCB, as IMS lays it out. The I/O PCB has its status at the same place. */

@@ -3,10 +3,12 @@
 use std::io::{ErrorKind, Read};
 use std::time::Duration;
 
+use downey::Credentials;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::{Capped, post_head};
 use crate::harness::{Connection, assert_has, wait_until};
+use crate::security::{ADMIN, secure};
 
 const STATUS: &str = "GET /v1/status HTTP/1.1\r\nHost: localhost\r\n\r\n";
 /// A TN3270E terminal's whole side of the negotiation.
@@ -132,4 +134,28 @@ fn connections_leave_files_for_the_log() {
     drop(crowd);
     wait_until("room", || server.status().is_some());
     server.withstood("a crowd");
+}
+
+#[test]
+fn wrong_passwords_are_hashed_one_at_a_time() {
+    let server = Capped::bank(&["security.lockout_after=1000", "security.failure_delay=10ms"]);
+    secure(&server.folder);
+    let ask = |password: &str| {
+        let header =
+            format!("Authorization: {}", Credentials::password(ADMIN.0, password).authorization());
+        sending(
+            &server,
+            "http",
+            format!("GET /v1/doctor HTTP/1.1\r\nHost: localhost\r\n{header}\r\n\r\n"),
+        )
+    };
+    assert_eq!(ask(ADMIN.1).response().unwrap().status, 200);
+    let mut flood: Vec<_> =
+        (0..300).map(|number| ask(&format!("wrong password {number}"))).collect();
+    flood[0].response().unwrap().is_problem(401, "NOT_SIGNED_ON");
+    assert_eq!(ask(ADMIN.1).response().unwrap().status, 200);
+    let last = &flood[299].stream;
+    last.set_nonblocking(true).unwrap();
+    assert!(last.peek(&mut [0]).is_err(), "the right password waited for the whole flood");
+    server.kept_its_size("wrong passwords");
 }

@@ -18,7 +18,7 @@ const MEMORY_BYTES: usize = 96 << 20;
 struct Capped {
     server: Server,
     base_bytes: usize,
-    _folder: Folder,
+    folder: Folder,
 }
 
 impl Capped {
@@ -32,7 +32,7 @@ impl Capped {
         ];
         let args: Vec<_> = usual.iter().chain(settings).flat_map(|it| ["--set", it]).collect();
         let folder = Folder::bank();
-        let mut capped = Self { server: folder.serve(&args), base_bytes: 0, _folder: folder };
+        let mut capped = Self { server: folder.serve(&args), base_bytes: 0, folder };
         capped.serves();
         capped.base_bytes = capped.peak_bytes();
         capped
@@ -50,12 +50,17 @@ impl Capped {
         assert_eq!(self.open("connect").connect_transact("BALANCE 1").unwrap().unwrap(), "OK 0");
     }
 
+    #[track_caller]
+    fn kept_its_size(&self, what: &str) {
+        let growth = self.peak_bytes().saturating_sub(self.base_bytes);
+        assert!(growth < MEMORY_BYTES, "with {what}, the server grew by {} MiB", growth >> 20);
+    }
+
     /// Requires that others are served, and that the memory has never passed its cap.
     #[track_caller]
     fn withstood(&self, what: &str) {
         self.serves();
-        let growth = self.peak_bytes().saturating_sub(self.base_bytes);
-        assert!(growth < MEMORY_BYTES, "with {what}, the server grew by {} MiB", growth >> 20);
+        self.kept_its_size(what);
         assert_eq!(self.metric("downey_actor_restarts_total"), 0.0, "{what}");
     }
 }

@@ -8,6 +8,7 @@ use tokio::io::AsyncReadExt;
 
 use super::{Site, block_on, status, transact};
 use crate::harness::{PATIENCE, assert_has, command, downey, run};
+use crate::security::{ADMIN, secure};
 
 const WORKLOAD: &str = "[[request]]\ntext = 'BALANCE 1'\nreply = 'OK 0'\n";
 
@@ -59,6 +60,22 @@ fn a_command_that_is_given_the_folder_needs_no_flags() {
         site.0.run("run", &["AUDIT"]).succeeds();
         site.0.run("dbrc", &["LIST.RECON"]).succeeds();
     }
+}
+
+#[test]
+fn users_sign_on_over_tls() {
+    let site = Site::bank();
+    let server = site.serve(&["security.failure_delay=10ms"]);
+    secure(&site.0);
+    site.client(&server, "cmd", &["QRY TRAN"]).fails_with("NOT_SIGNED_ON");
+    site.0.write("admin", format!("{}:{}", ADMIN.0, ADMIN.1));
+    site.0.write("load.toml", WORKLOAD);
+    let (admin, workload) =
+        (format!("--credentials={}", site.file("admin")), site.file("load.toml"));
+    site.client(&server, "cmd", &[&admin, "CRE PROFILE TYPE(TRAN) NAME(BALANCE) UPDATE(ADMIN)"])
+        .succeeds();
+    site.client(&server, "load", &[&admin, "--workload", &workload, "--clients=4", "--count=50"])
+        .succeeds();
 }
 
 #[test]

@@ -105,3 +105,40 @@ fn an_rsa_chain_that_openssl_made_is_served() {
     let server = site.serve(&["tls.certificate=chain.pem", "tls.key=old.key"]);
     server.client("send", &["--tls-authority", &site.file("root.pem"), "BALANCE 1"]).succeeds();
 }
+
+#[test]
+fn the_c_client_speaks_tls_if_it_was_built_for_that() {
+    let site = Site::bank();
+    site.issue("other", &[]);
+    let server = site.serve(&["listen.dbctl=127.0.0.1:0", "tls.client_certificates=dbctl"]);
+    for (program, flags) in [("plain", ""), ("secure", "-DDOWNEY_TLS -lssl -lcrypto")] {
+        let mut compiler = Command::new("cc");
+        compiler.current_dir(env!("CARGO_MANIFEST_DIR"));
+        compiler.args([
+            "-std=c11",
+            "-Wall",
+            "-Wextra",
+            "-Werror",
+            "-Iclients/c",
+            "-o",
+            &site.file(program),
+        ]);
+        compiler.args(["clients/c/downey_dbctl.c", "tests/two_phase/client.c"]);
+        run(compiler.args(flags.split_whitespace()), "").succeeds();
+    }
+    let client = |program: &str, files: &str| {
+        let mut command = Command::new(site.file(program));
+        command.current_dir(site.0.path()).args(server.address("dbctl").split(':'));
+        run(command.args(files.split_whitespace()), "")
+    };
+    client("plain", "").fails_with("speaks only TLS");
+    client("plain", "tls/authority.pem").fails_with("without -DDOWNEY_TLS");
+    client("secure", "other/authority.pem").fails_with("unable to get local issuer");
+    client("secure", "tls/authority.pem").fails_with("certificate required");
+    client("secure", "tls/authority.pem tls/client.pem tls/system.key").fails_with("no TLS");
+    let all = "tls/authority.pem tls/client.pem tls/client.key";
+    assert_has(&client("secure", all).succeeds(), "asked about 3");
+    assert_eq!(site.client(&server, "send", &["BALANCE 2"]).succeeds(), "OK 8\n");
+    site.issue("tls", &["--host", "bank.test"]);
+    client("secure", all).fails_with("IP address mismatch");
+}

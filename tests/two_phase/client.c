@@ -1,4 +1,5 @@
-/* Takes the C client through its calls, on the bank at the host and port that it is given. */
+/* Takes the C client through its calls, on the bank at the host and port that it is given. The
+ * files for TLS may follow. */
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -45,9 +46,12 @@ static void set_balance(downey_thread *thread, uint64_t unit, unsigned char acco
 }
 
 int main(int count, char **arguments) {
-    EXPECT(count, 3);
+    EXPECT(count >= 3, 1);
     const downey_options options = {.host = arguments[1], .port = arguments[2], .name = "TUXEDO",
-                                    .max_threads = 2, .timeout_s = 120, .resolver = resolve};
+                                    .max_threads = 2, .timeout_s = 120, .resolver = resolve,
+                                    .tls_authority = arguments[3],
+                                    .tls_certificate = count == 6 ? arguments[4] : NULL,
+                                    .tls_key = count == 6 ? arguments[5] : NULL};
     downey_connection *connection;
     downey_thread *first, *second, *third;
     downey_usage usage;
