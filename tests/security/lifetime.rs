@@ -1,6 +1,6 @@
 //! How security begins, and what it and a sign-on outlast.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::screen::Screen;
 use super::{
@@ -8,7 +8,7 @@ use super::{
     transact,
 };
 use crate::gateway::Gateway;
-use crate::harness::{Folder, assert_has, run, wait_until};
+use crate::harness::{Connection, Folder, Process, assert_has, run, wait_for, wait_until};
 
 #[test]
 fn a_running_system_is_secured_and_a_lost_password_is_replaced() {
@@ -84,6 +84,20 @@ fn a_standby_has_the_users_and_a_screen_signs_on_again() {
     for spent in [revoked, ticket] {
         transact(&second, (TELLER.0, &spent), "BALANCE 7").is_problem(401, "NOT_SIGNED_ON");
     }
+
+    // A system that is still reading its log cannot know the users, and must let nobody in.
+    let again =
+        Process::spawn(&mut folder.command("serve", &["--free-ports", &settings[0], &settings[1]]));
+    let endpoints = wait_for("its address", || {
+        let endpoints: Value = serde_json::from_str(&folder.read("data/endpoints.json")).unwrap();
+        (endpoints["pid"] == again.id()).then_some(endpoints)
+    });
+    wait_until("it to know the users", || {
+        let mut connection = Connection::open(endpoints["http"].as_str().unwrap()).unwrap();
+        let status = connection.request("GET", "/metrics", &[], "").map_or(503, |it| it.status);
+        assert!(matches!(status, 401 | 503), "{status}");
+        status == 401
+    });
 }
 
 #[test]

@@ -52,11 +52,7 @@ impl Hub {
                 "the sign-on has ended, since its user, password or token has changed or expired. \
                  Sign on again.",
             ),
-            _ => (
-                "not signed on",
-                "security is on, and no credentials were given. Sign on with a user and a password, \
-                 or with a token.",
-            ),
+            _ => ("not signed on", super::sign_on::NO_SECRET),
         };
         self.note_violation(principal, principal.user(), what.into());
         Refusal::NotSignedOn(text)

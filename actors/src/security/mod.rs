@@ -32,8 +32,8 @@ pub(crate) use terminals::Sight;
 pub struct Security {
     /// It is also true until the store has said otherwise.
     is_on: AtomicBool,
-    /// The store cannot say, and nobody is let in.
-    is_closed: AtomicBool,
+    /// The tree's store is not the system's, and is never read.
+    has_stand_in: AtomicBool,
     directory: ArcSwap<Directory>,
     /// Held from a read or write of the store until `directory` agrees with it.
     turn: tokio::sync::Mutex<()>,
@@ -47,7 +47,7 @@ impl Security {
     pub(crate) fn new(data: PathBuf) -> Self {
         Self {
             is_on: true.into(),
-            is_closed: false.into(),
+            has_stand_in: false.into(),
             directory: ArcSwap::default(),
             turn: tokio::sync::Mutex::default(),
             verifier: sign_on::Verifier::default(),

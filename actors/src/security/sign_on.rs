@@ -37,6 +37,8 @@ const MAX_WAITING: usize = 1024;
 /// The most passes of each kind that one user may have.
 const MAX_PASSES: usize = 32;
 const MAX_SECRET_BYTES: usize = 256;
+pub(super) const NO_SECRET: &str = "security is on, and no password or token was given. Give one; \
+    `downey` takes DOWNEY_USER and DOWNEY_PASSWORD, or DOWNEY_TOKEN.";
 const WRONG: &str = "the user or the secret is wrong, or the user is stopped or locked out. \
     QRY VIOLATION tells an administrator which.";
 
@@ -95,7 +97,7 @@ impl<E: Into<Refusal>> From<E> for Failed {
 impl Hub {
     /// Whether clients must sign on. A system that is not active looks at the store first.
     pub async fn needs_sign_on(&self) -> Result<bool, Refusal> {
-        if self.security.is_closed.load(Ordering::Acquire) {
+        if self.security.has_stand_in.load(Ordering::Acquire) && self.security.is_on() {
             return Err(self.presence.not_active());
         }
         let is_unread = || self.security.directory.load().revision.is_none();
@@ -119,7 +121,7 @@ impl Hub {
         let client = client.signed_off();
         if !self.needs_sign_on().await? {
             return Ok(client);
-        } else if secret.is_empty() {
+        } else if user.is_empty() && secret.is_empty() {
             return Err(self.lacks_sign_on(&client));
         }
         let (began, named) = (Instant::now(), Name::from_bytes(user.trim().as_bytes()));
@@ -127,6 +129,7 @@ impl Hub {
         // What names no user may be a password in the wrong field, and is not recorded.
         let name = named.or(of_token).filter(|it| self.security.directory().users.contains_key(it));
         let outcome = match name {
+            _ if secret.is_empty() => Err(Failed::Because("no password")),
             None => Err(Failed::Because("no such user")),
             Some(name) if of_token.is_some() => self.judge_token(name, secret),
             Some(name) => self.judge_password(name, secret).await,
@@ -137,7 +140,7 @@ impl Hub {
             Err(Failed::Because(why)) => {
                 self.note_violation(&client, name, format!("sign-on failed: {why}"));
                 sleep_until(began + self.settings.security.failure_delay).await;
-                Err(Refusal::NotSignedOn(WRONG))
+                Err(Refusal::NotSignedOn(if secret.is_empty() { NO_SECRET } else { WRONG }))
             }
         }
     }

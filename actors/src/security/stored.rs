@@ -113,7 +113,7 @@ impl Hub {
             self.presence.update(|status| status.secured = is_on);
         }
         let (disk, mark) = (self.env().disk(), self.security.data.join(MARK_FILE));
-        let marked = match (is_on, self.is_marked()) {
+        let marked = match (is_on, self.is_marked(self.env())) {
             (true, false) => disk.replace(&mark, b"1\n"),
             (false, true) => disk.remove(&mark),
             _ => Ok(()),
@@ -123,22 +123,27 @@ impl Hub {
         }
     }
 
-    fn is_marked(&self) -> bool {
-        self.env().disk().open_to_read(&self.security.data.join(MARK_FILE)).is_ok()
+    fn is_marked(&self, env: &Env) -> bool {
+        env.disk().open_to_read(&self.security.data.join(MARK_FILE)).is_ok()
     }
 
     /// Reads the users and profiles again, if they have changed.
     pub async fn refresh_security(&self) -> Result<(), UnitError> {
+        if self.security.has_stand_in.load(Ordering::Acquire) {
+            return Ok(());
+        }
         let _turn = self.security.turn.lock().await;
         let directory = self.stored_directory(&mut self.store.begin_without_blocking()).await?;
         self.publish_directory(directory);
         Ok(())
     }
 
-    /// Says that this tree's store is only a stand-in. If the real one has security on, nobody is
-    /// let in.
-    pub fn lack_real_store(&self) {
-        self.security.is_closed.store(self.is_marked(), Ordering::Release);
+    /// Says that this tree's store is only a stand-in. If the real one, which is on the disk of `env`,
+    /// has security on, nobody is let in.
+    pub fn lack_real_store(&self, env: &Env) {
+        let is_on = self.is_marked(env) || self.settings.exposed_listener().is_some();
+        self.security.is_on.store(is_on, Ordering::Release);
+        self.security.has_stand_in.store(true, Ordering::Release);
     }
 
     /// Reads the users and profiles as the system becomes active, and makes the administrator whom

@@ -127,7 +127,7 @@ impl ControlRegion {
     async fn while_refusing_input<T>(&self, work: impl Future<Output = T>) -> T {
         let mut tree = Tree::new(&self.setup.env);
         let hub = self.hub_for(&Store::in_memory(), &tree);
-        hub.lack_real_store();
+        hub.lack_real_store(&self.setup.env);
         tree::declare_terminals(&mut tree, &hub, &self.listeners);
         let work = async {
             let value = work.await;
