@@ -15,6 +15,8 @@ mod links;
 mod listeners;
 mod manual;
 mod monitoring;
+#[cfg(all(feature = "outside-tests", feature = "postgres"))]
+mod plex;
 mod recovery;
 mod screens;
 mod security;

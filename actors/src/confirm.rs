@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::Hub;
 use crate::message::{Segments, Tag};
+use crate::plex::{Question, Reply};
 
 /// The abend of a unit whose reply was not accepted. It is no fault of the program's.
 pub const NOT_CONFIRMED: u16 = 119;
@@ -52,6 +53,21 @@ impl Hub {
 
     /// Shows a reply to the terminal that waits under `tag`, and says whether it was accepted.
     pub async fn confirm(&self, tag: Tag, segments: Segments, in_conversation: bool) -> bool {
+        if self.store.plex().is_none() || self.confirmers.contains_key(&tag) {
+            return self.confirm_here(tag, segments, in_conversation).await;
+        }
+        let question = Question::Confirm { tag, segments, in_conversation };
+        let replies =
+            Box::pin(self.ask_members(question, self.settings.terminals.ack_timeout)).await;
+        replies.iter().flatten().any(|(_, reply)| *reply == Some(Reply::Done))
+    }
+
+    pub(crate) async fn confirm_here(
+        &self,
+        tag: Tag,
+        segments: Segments,
+        in_conversation: bool,
+    ) -> bool {
         let (accepted, verdict) = oneshot::channel();
         let offer = Offer { segments, in_conversation, accepted };
         self.confirmers.get(&tag).is_some_and(|terminal| terminal.try_send(offer).is_ok())

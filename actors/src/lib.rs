@@ -26,6 +26,7 @@ mod metrics;
 pub mod monitor;
 pub mod msc;
 pub mod odbm;
+pub mod plex;
 pub mod prepared;
 mod presence;
 pub mod probation;

@@ -79,13 +79,13 @@ impl Drop for Turn {
             self.watch.records.lock().remove(&text);
             let mut unit = self.watch.store.begin();
             // This fails only if the core has stopped, and the next watch ends by clearing marks.
-            let _ = unit.delete(&logged_key(text)).and_then(|()| unit.commit());
+            let _ = unit.delete(&logged_key(&self.watch.store, text)).and_then(|()| unit.commit());
         }
     }
 }
 
-fn logged_key(text: u64) -> Key {
-    Space::CRASH_MARKS.key(&[&text.to_be_bytes()])
+fn logged_key(store: &Store, text: u64) -> Key {
+    store.own_key(Space::CRASH_MARKS.key(&[&text.to_be_bytes()]))
 }
 
 /// Never zero, which stands for no message.
@@ -124,7 +124,7 @@ impl Probation {
                 if standing().is_some() {
                     turn.suspect = Some(text);
                     let mut unit = watch.store.begin();
-                    unit.put(&logged_key(text), Value::from(LOGGED_MARK))?;
+                    unit.put(&logged_key(&watch.store, text), Value::from(LOGGED_MARK))?;
                     watch.store.gate().pass(unit.commit()?).await.map_err(|_| UnitError::Halted)?;
                 }
             }
@@ -147,7 +147,8 @@ impl Hub {
         let marked = slots[1..].iter().filter(|&&slot| slots[0] == *FILE_HEADER && slot != [0; 8]);
         let mut records: BTreeMap<_, _> =
             marked.map(|&slot| (u64::from_le_bytes(slot), Standing::Suspect)).collect();
-        let (from, to) = (Space::CRASH_MARKS.key(&[]), Space::CRASH_MARKS.end());
+        let from = self.store.own_key(Space::CRASH_MARKS.key(&[]));
+        let to = from.prefix_end();
         for (key, _) in self.store.begin().range(&from, &to, Order::Ascending, usize::MAX).await? {
             records
                 .extend(key.last_chunk().map(|&text| (u64::from_be_bytes(text), Standing::Guilty)));
@@ -186,7 +187,8 @@ impl Hub {
 async fn end_probation(hub: Arc<Hub>, guilty: Vec<u64>) -> Result<(), Fault> {
     tokio::time::sleep(hub.settings.messages.probation).await;
     hub.probation.0.store(None);
-    let forget =
-        async |unit: &mut Unit| guilty.iter().try_for_each(|&text| unit.delete(&logged_key(text)));
+    let forget = async |unit: &mut Unit| {
+        guilty.iter().try_for_each(|&text| unit.delete(&logged_key(&hub.store, text)))
+    };
     hub.transact(forget).await.map(drop).map_err(Fault::from)
 }

@@ -21,6 +21,7 @@ pub fn child(hub: &Arc<Hub>) -> Child {
 
 async fn run(hub: Arc<Hub>) -> Result<(), Fault> {
     hub.presence.watch().wait_for(|status| status.role == Role::Active).await?;
+    let _duty = hub.duty("sweeper").await?;
     tokio::select! {
         biased;
         Err(fault) = reclaim(&hub) => Err(fault),

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 
 use downey_config::Name;
 use downey_runtime::record::Record;
-use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError};
+use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError, Value};
 
 bitflags::bitflags! {
     /// The ways in which a resource can be stopped. The bits are part of the stored format.
@@ -131,11 +131,21 @@ impl Switches {
         let _ = self.stopped.fetch_update(Ordering::SeqCst, Ordering::SeqCst, merge);
     }
 
+    fn bits_among(&self, stored: &BTreeMap<Key, Value>) -> Result<u16, UnitError> {
+        let value = stored.get(&self.resource.key());
+        value.map_or(Ok(0), |value| Ok(StoredSwitches::from_value(value)?.0))
+    }
+
     async fn read(&self, unit: &mut Unit) -> Result<Stopped, UnitError> {
         let stored = unit.get(&self.resource.key()).await?;
         let stored = stored.map(|value| StoredSwitches::from_value(&value)).transpose()?;
         Ok(Stopped::from_bits_retain(stored.map_or(0, |stored| stored.0)))
     }
+}
+
+async fn stored_switches(unit: &mut Unit) -> Result<BTreeMap<Key, Value>, UnitError> {
+    let (from, to) = (Space::STATUSES.key(&[]), Space::STATUSES.end());
+    Ok(unit.range(&from, &to, Order::Ascending, usize::MAX).await?.into_iter().collect())
 }
 
 impl crate::Hub {
@@ -151,19 +161,31 @@ impl crate::Hub {
         self.read_switches(true).await
     }
 
-    async fn read_switches(&self, for_good: bool) -> Result<(), UnitError> {
-        let (from, to) = (Space::STATUSES.key(&[]), Space::STATUSES.end());
-        let mut unit = self.store.begin_without_blocking();
-        let stored = unit.range(&from, &to, Order::Ascending, usize::MAX).await?;
-        let stored: BTreeMap<_, _> = stored.into_iter().collect();
-        let all = (self.queues.values().map(|queue| &queue.switches))
+    /// Takes in the stops that other members of a plex have changed.
+    pub(crate) async fn follow_switches(&self) -> Result<(), UnitError> {
+        let stored = stored_switches(&mut self.store.begin_without_blocking()).await?;
+        for switches in self.all_switches() {
+            let bits = switches.bits_among(&stored)?;
+            if bits != (switches.get() - Stopped::UNSTORED).bits() {
+                // That reads them again, under the lock that a change on this member takes.
+                self.switch(switches.resource, Stopped::empty(), Stopped::empty()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn all_switches(&self) -> impl Iterator<Item = &Switches> {
+        (self.queues.values().map(|queue| &queue.switches))
             .chain(self.programs.values().map(|program| &program.switches))
             .chain(self.classes.values().map(|class| &**class))
-            .chain(self.databases.values().map(|database| &database.switches));
-        for switches in all.filter(|switches| !switches.loaded.load(Ordering::SeqCst)) {
-            let value = stored.get(&switches.resource.key());
-            let bits = value.map(|value| StoredSwitches::from_value(value)).transpose()?;
-            switches.copy(bits.map_or(0, |bits| bits.0));
+            .chain(self.databases.values().map(|database| &database.switches))
+    }
+
+    async fn read_switches(&self, for_good: bool) -> Result<(), UnitError> {
+        let mut unit = self.store.begin_without_blocking();
+        let stored = stored_switches(&mut unit).await?;
+        for switches in self.all_switches().filter(|it| !it.loaded.load(Ordering::SeqCst)) {
+            switches.copy(switches.bits_among(&stored)?);
             switches.loaded.store(for_good, Ordering::SeqCst);
         }
         for database in self.databases.values().filter(|database| database.layout().is_none()) {

@@ -78,13 +78,19 @@ impl Timers {
 
 async fn run(hub: Arc<Hub>) -> Result<(), Fault> {
     hub.presence.watch().wait_for(|status| status.role == Role::Active).await?;
-    let timers = &hub.timers;
+    let (timers, duty) = (&hub.timers, hub.duty("timers").await?);
     timers.note(Timestamp(0));
+    let mut searched = hub.env().now();
     loop {
         let (now, earliest) = (hub.env().now(), Timestamp(timers.earliest.load(Ordering::Acquire)));
         if earliest > now {
             let sleep = earliest.since(now).min(LONGEST_SLEEP);
             let _ = tokio::time::timeout(sleep, timers.lowered.notified()).await;
+            // Other members do not tell of the timers that only forget keys.
+            if duty.is_some() && now.since(searched) >= LONGEST_SLEEP {
+                searched = now;
+                timers.note(Timestamp(0));
+            }
             continue;
         }
         let mut from =

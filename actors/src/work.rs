@@ -11,6 +11,7 @@ use crate::Hub;
 use crate::desk::Sequel;
 use crate::exchange::{Exchange, Live};
 use crate::message::{Answer, Message, NO_REPLY_TEXT, QueueKind, Route, Terms, clock_time};
+use crate::plex::Note;
 use crate::queue::{Claim, Queue};
 use crate::receipt::Receipt;
 use crate::timers::Timer;
@@ -200,7 +201,9 @@ impl Work {
     ) -> Result<Settlement, UnitError> {
         let mut settlement = self.pass_on(hub, unit, 1).await?;
         let message = Message { retries: self.message().retries + 1, ..self.message().clone() };
-        settlement.set_timer(unit, hub.env().now().plus(delay), &Timer::Deliver(message))?;
+        let due = hub.env().now().plus(delay);
+        settlement.set_timer(unit, due, &Timer::Deliver(message))?;
+        Note::tell(unit, || Note::Timer(due))?;
         Ok(settlement)
     }
 
@@ -276,14 +279,14 @@ impl Settlement {
         match &message.route {
             // An answer for another system leaves in `Work::answer_step`.
             Route::Nowhere | Route::Remote(..) => {}
-            Route::Sender(_) => self.answers.push((message.route.clone(), answer)),
+            Route::Sender(_) => self.tell(unit, &message.route, answer)?,
             Route::Receipt(key) => {
                 if let Some(mut receipt) = Receipt::hold(unit, key).await?
                     && receipt.answer.is_none()
                 {
                     receipt.answer = Some(answer.clone());
                     self.keep(hub, unit, key, &mut receipt)?;
-                    self.answers.push((message.route.clone(), answer));
+                    self.tell(unit, &message.route, answer)?;
                 }
             }
             Route::Lterm(_) if answer == Answer::NoReply => {}
@@ -292,6 +295,13 @@ impl Settlement {
                 hub.send(unit, &Message::new(*lterm, answer.into_segments(), message.origin, now))?;
             }
         }
+        Ok(())
+    }
+
+    /// Has `answer` given to those who wait under `route`, on whichever member.
+    fn tell(&mut self, unit: &mut Unit, route: &Route, answer: Answer) -> Result<(), UnitError> {
+        Note::tell(unit, || Note::Answer(route.clone(), answer.clone()))?;
+        self.answers.push((route.clone(), answer));
         Ok(())
     }
 

@@ -104,7 +104,8 @@ class Postgres(System):
             "LC_ALL": "C",
         }
 
-    def start(self) -> None:
+    def start_empty(self) -> str:
+        """Starts the server, and returns its URL."""
         data, password = self.folder / "data", self.folder / "password"
         password.write_text(self.env["PGPASSWORD"])
         as_owner = []
@@ -118,11 +119,21 @@ class Postgres(System):
         command = [*as_owner, self.binaries / "postgres", "-D", data, *settings]
         self.servers.append(Server(*command, log=self.folder / "log", env=self.env))
         self.server.wait_for("PostgreSQL to start", lambda: _is_ready(data))
+        return "postgresql://{PGUSER}:{PGPASSWORD}@{PGHOST}:{PGPORT}/{PGDATABASE}".format(
+            **self.env
+        )
 
+    def settle(self) -> None:
+        """Does the work that a load leaves behind."""
+        for statement in ("VACUUM (FREEZE, ANALYZE)", PREPARE_LOG, "CHECKPOINT"):
+            self._sql(statement)
+
+    def start(self) -> None:
+        self.start_empty()
         # The spare room in each page lets an update stay there, and leave the index alone.
         self._pgbench("--initialize", "--init-steps=dtGp", "--fillfactor=90", "-s", self.scale)
-        for statement in (FUNCTION, "VACUUM (FREEZE, ANALYZE)", PREPARE_LOG, "CHECKPOINT"):
-            self._sql(statement)
+        self._sql(FUNCTION)
+        self.settle()
         accounts, tellers = self.scale * ACCOUNTS_PER_BRANCH, self.scale * TELLERS_PER_BRANCH
         self.script.write_text(
             SCRIPT.format(accounts=accounts, tellers=tellers, branches=self.scale)

@@ -47,7 +47,7 @@ pub async fn definitions_in_force(
     data: &Path,
     read: Definitions,
 ) -> Result<Definitions, BatchError> {
-    let exists = env.disk().list(&data.join("log")).is_ok();
+    let exists = settings.plex.is_on() || env.disk().list(&data.join("log")).is_ok();
     let folder = exists.then(|| DataFolder::open(env, data, settings).ok()).flatten();
     let Some(core) = folder.as_ref().and_then(|it| Core::recover(it, settings).ok()) else {
         return Ok(read);

@@ -8,6 +8,7 @@ mod fixture;
 mod links;
 mod operations;
 mod organisations;
+mod plex;
 mod prepared;
 mod regions;
 mod terminals;

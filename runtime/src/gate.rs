@@ -199,7 +199,7 @@ impl Gate {
         }
     }
 
-    fn wake_ripe(&self) {
+    pub(crate) fn wake_ripe(&self) {
         let ripe = |(token, _): &mut (Token, Waker)| self.verdict(*token).is_some();
         let mut waiting = self.waiting.lock();
         let woken: Vec<_> = waiting.extract_if(.., ripe).collect();

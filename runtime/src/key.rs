@@ -6,6 +6,10 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use bincode::de::{Decode, Decoder};
+use bincode::enc::{Encode, Encoder};
+use bincode::error::{DecodeError, EncodeError};
+
 const INLINE_BYTES: usize = 30;
 
 /// Bytes that order as they compare. Short keys need no allocation and compare as two words.
@@ -125,6 +129,20 @@ impl PartialOrd for Key {
     }
 }
 
+impl Encode for Key {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        self[..].encode(encoder)
+    }
+}
+
+impl<Context> Decode<Context> for Key {
+    fn decode<D: Decoder<Context = Context>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        Ok(Vec::<u8>::decode(decoder)?[..].into())
+    }
+}
+
+bincode::impl_borrow_decode!(Key);
+
 impl fmt::Debug for Key {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}", self.escape_ascii())
@@ -204,6 +222,10 @@ impl Space {
     pub const SECURITY: Self = Self(100);
     /// The record of security violations.
     pub const VIOLATIONS: Self = Self(101);
+    /// What each member of a plex keeps for itself.
+    pub const MEMBERS: Self = Self(110);
+    /// What the members of a plex reserve: duties, serial programs and names. Nothing is stored here.
+    pub const RESERVATIONS: Self = Self(111);
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

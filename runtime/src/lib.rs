@@ -21,6 +21,14 @@ pub mod keys;
 mod locks;
 mod log;
 pub mod panics;
+pub mod plex {
+    //! What the members of an IMSplex share, and what a shared engine must do.
+
+    pub use crate::store::plex::{
+        Batch, Driver, Facility, Incarnation, Member, Notice, Plex, Posted, Purpose, Reservation,
+        Session, Trouble, View, copy, enter, install, leave,
+    };
+}
 pub mod record;
 pub mod replication {
     //! What a standby needs of the log and the store.

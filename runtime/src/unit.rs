@@ -36,6 +36,8 @@ pub enum UnitError {
     TooLarge { limit: u64 },
     #[error("a key of {0} bytes is longer than the {max} that the store takes", max = Key::MAX_BYTES)]
     KeyTooLong(usize),
+    #[error("a key of {0} bytes is longer than the {max} that an IMSplex takes", max = crate::store::plex::MAX_KEY_BYTES)]
+    KeyTooLongToShare(usize),
     #[error("the key is empty or one of the store's own; make keys with Space::key")]
     KeyReserved,
     #[error("the system is stopping, so the unit of work was backed out")]
@@ -107,7 +109,10 @@ impl Unit {
         let own = self.commit.changes.get(&key).cloned();
         match own.or_else(|| self.store.0.get_from_memory(&key)) {
             Some(found) => Ok(found),
-            None => self.read_engine(move |engine| engine.get(&key)).await,
+            None => match self.store.plex() {
+                Some(plex) => Box::pin(plex.get(self.held.age, key)).await,
+                None => self.read_engine(move |engine| engine.get(&key)).await,
+            },
         }
     }
 
@@ -133,7 +138,10 @@ impl Unit {
                 Order::Descending => to = window.from.clone(),
             }
             let wanted = limit - entries.len();
-            let mut found = self.read_engine(move |engine| window.read(engine, wanted)).await?;
+            let mut found = match self.store.plex() {
+                Some(plex) => Box::pin(plex.read(&self.store, window, wanted)).await?,
+                None => self.read_engine(move |engine| window.read(engine, wanted)).await?,
+            };
             if entries.is_empty() {
                 entries = found;
             } else {
@@ -159,7 +167,7 @@ impl Unit {
         }
         let mut locked: Option<(Key, Key)> = None;
         loop {
-            let before = self.store.token();
+            let before = self.store.revision();
             let entries = self.range(from, to, order, limit).await?;
             let (low, high) = match (entries.last().filter(|_| entries.len() == limit), order) {
                 (Some((last, _)), Order::Ascending) => (from.into(), last.successor()),
@@ -171,7 +179,7 @@ impl Unit {
             }
             self.lock_range(&low, &high, mode).await?;
             // Only a commit between the read and the lock could have made the read stale.
-            if self.store.token().position == before.position {
+            if self.store.revision() == before {
                 return Ok(entries);
             }
             locked = Some((low, high));
@@ -181,6 +189,9 @@ impl Unit {
     /// Locks `key`, present or absent, until the unit ends.
     pub async fn lock(&mut self, key: &[u8], mode: Mode) -> Result<(), UnitError> {
         let claim = Claim { from: checked(key)?, to: None, mode };
+        if self.store.plex().is_some() {
+            return Box::pin(self.lock_in_plex(claim)).await;
+        }
         self.store.0.locks.acquire(&mut self.held, claim).await
     }
 
@@ -195,13 +206,26 @@ impl Unit {
             return Ok(());
         }
         let claim = Claim { from: bound(from)?, to: Some(bound(to)?), mode };
+        if self.store.plex().is_some() {
+            return Box::pin(self.lock_in_plex(claim)).await;
+        }
         self.store.0.locks.acquire(&mut self.held, claim).await
+    }
+
+    async fn lock_in_plex(&mut self, claim: Claim) -> Result<(), UnitError> {
+        let shared = &self.store.0;
+        shared.locks.acquire(&mut self.held, claim.clone()).await?;
+        if let Some(plex) = &shared.plex {
+            plex.acquire(self.held.age, claim, true).await?;
+        }
+        shared.locks.check(self.held.age)
     }
 
     /// Frees the locks of all that it has only read, except the keys `kept`, which it must have
     /// locked singly. It is then no longer serializable.
     pub fn release_reads(&mut self, kept: &[Key]) {
         self.store.0.locks.release_shared(&mut self.held, kept);
+        self.store.plex().iter().for_each(|plex| plex.release_shared(self.held.age, kept));
     }
 
     /// Sets `key`. The caller holds whatever lock guards it.
@@ -360,6 +384,9 @@ impl Unit {
 
 impl Drop for Unit {
     fn drop(&mut self) {
+        if let Some(plex) = self.store.plex() {
+            plex.release(&self.store, self.held.age);
+        }
         self.store.0.locks.release(&mut self.held);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use downey_config::Name;
 use downey_runtime::simulation::World;
-use downey_runtime::{Key, Mode, Order, QueueId, Store, Unit, UnitError, Value};
+use downey_runtime::{Env, Key, Mode, Order, QueueId, Store, Unit, UnitError, Value};
 use fastrand::Rng;
 
 use crate::support::{SPACE, System, contents, key, on_this_thread, put, settings, value};
@@ -108,6 +108,18 @@ fn the_memory_engine_conforms() {
 fn fjall_conforms() {
     let folder = tempfile::tempdir().unwrap();
     on_this_thread(conform(7, || System::start_real(folder.path(), &settings())));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; `.ci/plex` runs it"]
+fn postgresql_conforms_with_and_without_another_member() {
+    for has_company in [false, true] {
+        let mut settings = settings();
+        settings.plex.url = downey_postgres::scratch::url().expect("PLEX_TEST_URL is set");
+        let _other = has_company.then(|| crate::members::join(&settings.plex.url, 2));
+        let start = || System::start(&Env::in_memory(), "data", &settings).unwrap();
+        on_this_thread(conform(7, start));
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod gate;
 mod kills;
 mod locking;
 mod log;
+mod members;
 mod prepared;
 mod supervision;
 mod support;

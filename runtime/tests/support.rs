@@ -75,7 +75,10 @@ impl System {
         settings: &Settings,
     ) -> Result<Self, OpenError> {
         let folder = DataFolder::open(env, path.as_ref(), settings)?;
-        let core = Core::recover(&folder, settings)?;
+        let core = match settings.plex.is_on() {
+            true => Core::join(&folder, settings, Some(b""))?,
+            false => Core::recover(&folder, settings)?,
+        };
         let mut tree = Tree::new(env);
         tree.core("core", core.children());
         let (store, supervisor) = (core.store().clone(), tree.supervisor());

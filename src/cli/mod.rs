@@ -65,6 +65,8 @@ fn run(product: &Product) -> ExitCode {
     });
     let parsed = CommandLine::from_arg_matches(&grammar.get_matches());
     let CommandLine { command } = parsed.unwrap_or_else(|error| error.exit());
+    #[cfg(feature = "postgres")]
+    downey_postgres::install();
     match command.run(product) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {

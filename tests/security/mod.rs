@@ -2,6 +2,8 @@
 
 mod clients;
 mod lifetime;
+#[cfg(all(feature = "outside-tests", feature = "postgres"))]
+mod plex;
 mod screen;
 mod ways_in;
 

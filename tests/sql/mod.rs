@@ -1,6 +1,6 @@
 //! SQL clients.
 
-mod client;
+pub mod client;
 #[cfg(feature = "outside-tests")]
 mod drivers;
 mod searches;

@@ -7,7 +7,7 @@ mod log;
 #[path = "../../examples/coordinator/monitor.rs"]
 mod monitor;
 #[cfg(all(feature = "outside-tests", feature = "postgres"))]
-mod postgres;
+pub mod postgres;
 mod protocol;
 #[cfg(all(feature = "outside-tests", feature = "postgres"))]
 mod subsystem;

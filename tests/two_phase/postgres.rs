@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -33,12 +34,53 @@ fn program(name: &str) -> Command {
 
 impl Postgres {
     pub fn new() -> Self {
+        Self::made_by("initdb", &["--auth=trust", "--username=bank", "--encoding=UTF8"])
+    }
+
+    /// Another server, without which this one commits nothing from now on.
+    pub fn synchronous_replica(&self) -> Self {
+        let replica = Self::made_by("pg_basebackup", &["-R", "-c", "fast", "-d", &self.url()]);
+        self.query("ALTER SYSTEM SET synchronous_standby_names = '*'");
+        self.query("SELECT pg_reload_conf()");
+        let state = || self.query("SELECT sync_state FROM pg_stat_replication");
+        wait_until("the replica", || state() == "sync");
+        replica
+    }
+
+    /// Starts again with TLS, and gives the file of the authority that vouches for it.
+    pub fn secure(&mut self) -> String {
+        let host = self.address.split(':').next().unwrap();
+        self.folder.run("certificates", &["--name", "server", "--host", host]).succeeds();
+        if rustix::process::geteuid().is_root() {
+            std::os::unix::fs::chown(self.folder.join("server.key"), Some(NOBODY), None).unwrap();
+        }
+        self.query("ALTER SYSTEM SET ssl = on");
+        self.query("ALTER SYSTEM SET ssl_cert_file = 'server.pem'");
+        self.kill();
+        self.start(0);
+        self.folder.join("authority.pem").display().to_string()
+    }
+
+    pub fn dump_into(&self, other: &Self) {
+        let dump = run(program("pg_dump").arg(self.url()), "").succeeds();
+        run(program("psql").args(["-Xq", "-vON_ERROR_STOP=1", &other.url()]), dump).succeeds();
+    }
+
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgresql://bank@{}/postgres", self.address)
+    }
+
+    fn made_by(maker: &str, options: &[&str]) -> Self {
         let folder = Folder::empty();
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        let options = ["--no-sync", "--auth=trust", "--username=bank", "--encoding=UTF8"];
-        run(program("initdb").args(options).arg(folder.path()), "").succeeds();
+        std::fs::set_permissions(folder.path(), PermissionsExt::from_mode(0o700)).unwrap();
+        run(program(maker).args(options).args(["--no-sync", "-D", folder.path()]), "").succeeds();
         let mut postgres = Self { process: None, address: own_address(5432), folder };
         postgres.start(16);
         postgres
@@ -50,7 +92,7 @@ impl Postgres {
         command.args(["-D", self.folder.path(), "-h", host, "-k", "", "-F", "-c"]);
         command.arg(format!("max_prepared_transactions={prepared_transactions}"));
         let process = self.process.insert(Process::spawn(&mut command));
-        process.wait_for_output("ready to accept connections");
+        process.wait_for_output("ready to accept");
     }
 
     /// Ends every process of the server at once, so that its next start is a crash recovery.
@@ -64,8 +106,10 @@ impl Postgres {
     /// The rows, a line each.
     #[track_caller]
     pub fn query(&self, sql: &str) -> String {
-        let url = format!("postgresql://bank@{}/postgres", self.address);
-        run(program("psql").args(["-XAtq", &url, "-c", sql]), "").succeeds().trim_end().into()
+        run(program("psql").args(["-XAtq", &self.url(), "-c", sql]), "")
+            .succeeds()
+            .trim_end()
+            .into()
     }
 }
 
@@ -88,6 +132,7 @@ enum State {
     Armed(Step),
     Holding,
     Released,
+    Cut,
     Ended,
 }
 
@@ -128,6 +173,11 @@ impl Relay {
         wait_until("the step", || *self.state.lock().unwrap() == State::Holding);
     }
 
+    /// Holds every request back, on every connection, or lets them go on.
+    pub fn cut(&self, is_cut: bool) {
+        *self.state.lock().unwrap() = if is_cut { State::Cut } else { State::Open };
+    }
+
     /// Delivers what was held, however late that is.
     pub fn release(&self) {
         *self.state.lock().unwrap() = State::Released;
@@ -162,6 +212,7 @@ impl Link {
     fn carry_requests(&self, mut from: TcpStream, mut to: TcpStream) {
         let (mut buffer, _) = ([0; 8192], to.set_nodelay(true));
         while let Ok(count @ 1..) = from.read(&mut buffer) {
+            wait_until("the cut to end", || *self.state.lock().unwrap() != State::Cut);
             let state = *self.state.lock().unwrap();
             if let State::Armed(step @ (Step::Before(text) | Step::After(text))) = state
                 && String::from_utf8_lossy(&buffer[..count]).contains(text)

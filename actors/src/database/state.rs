@@ -81,6 +81,16 @@ impl Database {
         self.read_state(unit).await
     }
 
+    /// Takes in what another member of a plex may have changed.
+    pub(crate) async fn follow_state(&self, hub: &Hub) -> Result<(), UnitError> {
+        let before = (self.parts(), self.intent());
+        let ((), _) = hub.transact(async |unit| self.load_state(unit).await).await?;
+        if before != (self.parts(), self.intent()) {
+            self.reconsider();
+        }
+        Ok(())
+    }
+
     /// The same without the lock, for a display on a system where nothing changes it.
     pub(crate) async fn read_state(&self, unit: &mut Unit) -> Result<(), UnitError> {
         self.state.parts.store(Arc::new(Parts::read(unit, &self.dbd).await?));

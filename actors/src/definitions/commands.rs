@@ -85,6 +85,9 @@ impl Hub {
             let remedy = "an online change is prepared. Commit or abort it first.";
             return Err(DefinitionError::Refused(remedy.into()));
         }
+        if is_new || !upset.is_empty() {
+            self.require_none_prepared_elsewhere()?;
+        }
         let Definitions { databases, programs, transactions, models, .. } = &draft;
         if is_new
             && databases.len() + programs.len() + transactions.len() + models.len() > MAX_RESOURCES
@@ -122,7 +125,8 @@ impl Hub {
         mark(true);
         let outcome = async {
             self.dismiss_users(&held).await;
-            let uses = self.uses(&held, &mut self.store.begin_without_blocking()).await?;
+            let mut uses = self.hold_members(&held, &held).await?;
+            uses.extend(self.uses(&held, &mut self.store.begin_without_blocking()).await?);
             deny(uses, &mut denials, &mut upset);
             let denied: BTreeSet<Id> = denials.iter().map(|denial| denial.id).collect();
             edits.retain(|(id, _)| !denied.contains(id));
@@ -135,6 +139,9 @@ impl Hub {
         };
         let outcome = outcome.await;
         mark(false);
+        if !held.is_empty() {
+            self.release_members().await?;
+        }
         outcome
     }
 

@@ -14,6 +14,7 @@ pub(crate) mod in_use;
 mod install;
 pub(crate) mod library;
 pub(crate) mod modify;
+mod shared;
 mod stored;
 
 use std::collections::BTreeMap;
@@ -29,6 +30,7 @@ use downey_runtime::{Store, UnitError};
 use library::Library;
 use modify::Prepared;
 use parking_lot::Mutex;
+pub(crate) use shared::{Guest, Hindrance, Step};
 use tokio::sync::watch;
 
 use crate::{Hub, JsonCheck};
@@ -164,13 +166,17 @@ impl Hub {
         occasion: Occasion,
     ) -> Result<(), DefinitionError> {
         let registry = &self.registry;
+        let (duty, occasion) = self.turn_to_load(occasion).await?;
         let turn = registry.turn.lock().await;
         let unit = &mut self.store.begin_without_blocking();
         let (revision, found) = (stored::revision(unit).await?, Library::read(unit).await?);
         let library = found.clone().map(|library| library.meeting(&registry.start, occasion));
+        // The members of a plex must agree on their source from the first.
+        let library = library.or_else(|| duty.as_ref().map(|_| Library::of(&registry.start)));
         registry.state.lock().is_unstored = library != found;
+        registry.state.lock().revision = revision;
         if revision > 0 || library.is_some() {
-            for (id, objection) in self.adopt(library).await? {
+            for (id, objection) in self.adopt(library).await?.1 {
                 tracing::warn!(
                     "what commands made of {id} no longer fits the source, and is ignored: \
                      {objection}. The next change of a definition discards it."
@@ -189,7 +195,7 @@ impl Hub {
                  force. /MODIFY PREPARE ALL NOQSTOP shows how, and /MODIFY COMMIT takes defs/."
             );
         }
-        drop(turn);
+        drop((turn, duty));
         if revision == 0 && occasion == Occasion::Start && self.has_dynamic_definitions() {
             self.import_at_cold_start().await?;
         }
@@ -199,9 +205,8 @@ impl Hub {
 
     /// Stores what [`Hub::load_definitions`] took from `defs/`, once the databases are open. Any
     /// sooner, and a DBD that is refused would stay in force after it was corrected.
-    pub async fn store_definitions(&self) -> Result<(), UnitError> {
-        let registry = &self.registry;
-        let _turn = registry.turn.lock().await;
+    pub async fn store_definitions(self: &Arc<Self>) -> Result<(), DefinitionError> {
+        let (registry, _turn) = (&self.registry, self.take_turn().await?);
         let are_open = self.databases.values().all(|it| it.layout.load().is_some());
         if are_open && std::mem::take(&mut registry.state.lock().is_unstored) {
             let library = registry.library();
@@ -220,14 +225,18 @@ impl Hub {
         let is_current = |state: &State| state.leads || state.revision == revision;
         if !is_current(&registry.state.lock()) {
             let library = Library::read(unit).await?;
-            self.adopt(library.map(|it| it.meeting(&registry.start, Occasion::Takeover))).await?;
+            let library = library.map(|it| it.meeting(&registry.start, Occasion::Takeover));
+            let _ = self.adopt(library).await?;
             registry.state.lock().revision = revision;
         }
         Ok(())
     }
 
     /// Installs `library` with the stored changes. Gives those that do not fit it.
-    async fn adopt(&self, library: Option<Library>) -> Result<Vec<(Id, String)>, DefinitionError> {
+    async fn adopt(
+        &self,
+        library: Option<Library>,
+    ) -> Result<(install::Staffing, Vec<(Id, String)>), DefinitionError> {
         let registry = &self.registry;
         let known = registry.state.lock().library.clone();
         let base = match &library {
@@ -237,11 +246,11 @@ impl Hub {
         };
         let changes = stored::read_changes(&mut self.store.begin_without_blocking()).await?;
         let (in_force, ignored) = stored::apply(&base, &changes);
-        let _ = self.install(&base, in_force, &BTreeMap::new());
+        let staffing = self.install(&base, in_force, &BTreeMap::new());
         let mut state = registry.state.lock();
         state.library = library.map(Arc::new);
         state.ignored = ignored.iter().map(|(id, _)| *id).collect();
-        Ok(ignored)
+        Ok((staffing, ignored))
     }
 
     pub(crate) fn has_dynamic_definitions(&self) -> bool {
@@ -255,7 +264,7 @@ impl Hub {
     ) -> Result<T, DefinitionError> {
         let hub = self.clone();
         let task = tokio::task::spawn_local(async move {
-            let _turn = hub.registry.turn.lock().await;
+            let _turn = hub.take_turn().await?;
             change(&hub).await
         });
         task.await.map_err(|_| UnitError::Halted)?

@@ -133,6 +133,7 @@ impl Hub {
                 "an online change is prepared already. Commit or abort it.".into(),
             ));
         }
+        self.require_none_prepared_elsewhere()?;
         self.require_room_for_change()?;
         let (start, current) = (self.registry.start.clone(), self.registry.library());
         let keeps_input = request.keeps_input;
@@ -200,6 +201,7 @@ impl Hub {
         }
         self.mark(&prepared.quiesced, Stopped::QUIESCED, true);
         self.registry.state.lock().prepared = Some(prepared.clone());
+        self.announce_prepared(Some(&prepared.quiesced)).await?;
         Ok(prepared)
     }
 
@@ -251,12 +253,13 @@ impl Hub {
 
     /// Forgets the prepared change. Says whether there was one.
     pub(crate) async fn abort_change(self: &Arc<Self>) -> Result<bool, DefinitionError> {
-        self.in_turn(async |hub| Ok(hub.end_preparation())).await
+        self.in_turn(async |hub| Ok(hub.end_preparation().await?)).await
     }
 
-    fn end_preparation(&self) -> bool {
-        let prepared = self.registry.state.lock().prepared.take();
-        prepared.inspect(|it| self.mark(&it.quiesced, Stopped::QUIESCED, false)).is_some()
+    async fn end_preparation(&self) -> Result<bool, UnitError> {
+        let Some(prepared) = self.registry.state.lock().prepared.take() else { return Ok(false) };
+        self.mark(&prepared.quiesced, Stopped::QUIESCED, false);
+        self.announce_prepared(None).await.map(|()| true)
     }
 
     fn blocks(&self, prepared: &Prepared, Use { id, sort, .. }: &Use) -> bool {
@@ -297,7 +300,13 @@ impl Hub {
 
     async fn commit_now(self: &Arc<Self>) -> Result<Vec<Use>, DefinitionError> {
         let prepared = self.registry.prepared();
+        self.require_none_prepared_elsewhere()?;
         let prepared = prepared.ok_or_else(|| Refused("no online change is prepared.".into()))?;
+        if prepared.library.modify_id != self.registry.library().modify_id + 1 {
+            let remedy = "another member has committed an online change since this one was prepared. \
+                          Abort it, and prepare it again.";
+            return Err(Refused(remedy.into()));
+        }
         let drains = |it: &Use| it.sort == Sort::Waiting && self.blocks(&prepared, it);
         until(|| !self.queued_uses(&prepared.quiesced).iter().any(drains)).await;
         let obstacles = self.obstacles(&prepared).await?;
@@ -310,7 +319,8 @@ impl Hub {
         self.mark(&programs, Stopped::CHANGING, true);
         let outcome = async {
             self.dismiss_users(&prepared.affected).await;
-            let mut obstacles = self.obstacles(&prepared).await?;
+            let mut obstacles = self.hold_members(&prepared.affected, &prepared.upset).await?;
+            obstacles.extend(self.obstacles(&prepared).await?);
             // What other programs have queued since the first look can run after the change.
             obstacles.retain(|it| it.sort != Sort::Waiting || prepared.upset.contains(&it.id));
             if !obstacles.is_empty() {
@@ -321,8 +331,9 @@ impl Hub {
         };
         let outcome = outcome.await;
         self.mark(&prepared.affected, Stopped::CHANGING, false);
+        self.release_members().await?;
         if outcome.as_ref().is_ok_and(Vec::is_empty) {
-            self.end_preparation();
+            self.end_preparation().await?;
             self.export_automatically().await;
         }
         outcome

@@ -1,5 +1,6 @@
 //! Signing on and off, logging off, and doing both for those who are idle.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_config::Name;
@@ -51,6 +52,11 @@ impl Hub {
         descriptor: Option<Name>,
     ) -> Result<Result<(), String>, Refusal> {
         let nodes = &self.desks.nodes;
+        // In a plex, one member at a time signs this user on, and knows what the last one did.
+        let duty = self.duty(&format!("sign-on {name}")).await?;
+        if duty.is_some() {
+            self.load_nodes().await?;
+        }
         let _turn = nodes.turn.lock().await;
         if let Some(named) =
             descriptor.filter(|it| !self.definitions.descriptors.users.contains_key(it))
@@ -70,7 +76,9 @@ impl Hub {
         }
         let other = nodes.terminal_of(name).filter(|other| *other != node.name);
         let other = other.and_then(|other| nodes.get(other));
-        if let Some(other) = other.as_ref().filter(|other| !other.connections().is_empty()) {
+        if let Some(other) = &other
+            && (!other.connections().is_empty() || self.is_connected_elsewhere(other.name).await?)
+        {
             let other = other.name;
             return Ok(Err(format!("the user is signed on at {other}; /SIGN OFF there ends that")));
         }
@@ -147,6 +155,15 @@ impl Hub {
             let is_past = |limit: Option<Duration>| limit.is_some_and(|limit| idle >= limit);
             let (logon, is_connected) =
                 (all.for_terminal(node.name), !node.connections().is_empty());
+            // Only a member of a plex that has served it can tell that it is idle.
+            let is_known = is_connected
+                || node.received.load(Ordering::Relaxed) > 0
+                || node.was_changed_here.load(Ordering::Relaxed);
+            if self.store.plex().is_some()
+                && (!is_known || (!is_connected && self.is_connected_elsewhere(node.name).await?))
+            {
+                continue;
+            }
             let has_modes = state.has_modes();
             let of_user =
                 state.user.and_then(|user| all.for_user(user.descriptor)?.sign_off_minutes);

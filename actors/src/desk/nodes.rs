@@ -93,6 +93,17 @@ impl Fact {
         Space::TERMINALS.key(&[b"F", kind, name.padded()])
     }
 
+    /// What it means that nothing is stored under `key`.
+    fn default_under(key: &Key) -> Option<Self> {
+        let name = Name::from_bytes(key.get(6..)?)?;
+        let all = [
+            Self::Node(name, State::default()),
+            Self::UserStopped(name, false),
+            Self::Assigned(name, None),
+        ];
+        all.into_iter().find(|fact| fact.key() == *key)
+    }
+
     fn is_default(&self) -> bool {
         match self {
             Self::Node(_, state) => *state == State::default(),
@@ -122,6 +133,8 @@ pub(crate) struct Node {
     /// It has no state and needs no user, so its input need not look at either.
     is_plain: AtomicBool,
     is_stirred: AtomicBool,
+    /// This member of a plex has changed its state.
+    pub(super) was_changed_here: AtomicBool,
     quiet_since: Mutex<Instant>,
     connections: Mutex<Vec<Weak<dyn Connection>>>,
 }
@@ -138,6 +151,7 @@ impl Node {
             state,
             is_plain: (!needs_user).into(),
             is_stirred,
+            was_changed_here: false.into(),
             quiet_since: Mutex::new(Instant::now()),
             connections,
         })
@@ -413,6 +427,12 @@ impl Hub {
         };
         let ((), _) = self.transact(store).await?;
         self.remember(&fact);
+        if let Fact::Node(name, _) = fact {
+            nodes
+                .get(name)
+                .iter()
+                .for_each(|it| it.was_changed_here.store(true, Ordering::Relaxed));
+        }
         Ok(())
     }
 
@@ -428,7 +448,8 @@ impl Hub {
                 node.stir();
                 node.changed.notify_waiters();
                 let signed_on = &mut nodes.table.lock().signed_on;
-                earlier.user.and_then(|user| signed_on.remove(&user.name));
+                let left = earlier.user.filter(|user| signed_on.get(&user.name) == Some(&name));
+                left.and_then(|user| signed_on.remove(&user.name));
                 signed_on.extend(state.user.map(|user| (user.name, name)));
             }
             Fact::UserStopped(name, true) => drop(nodes.table.lock().stopped_users.insert(name)),
@@ -471,8 +492,16 @@ impl Hub {
     pub(crate) async fn load_nodes(&self) -> Result<(), UnitError> {
         let _turn = self.desks.nodes.turn.lock().await;
         let (mut unit, all) = (self.store.begin_without_blocking(), Space::TERMINALS.key(&[b"F"]));
-        for (_, value) in unit.range(&all, &all.prefix_end(), Order::Ascending, usize::MAX).await? {
-            self.remember(&Fact::from_value(&value)?);
+        let stored = unit.range(&all, &all.prefix_end(), Order::Ascending, usize::MAX).await?;
+        // Another member of a plex may have undone some.
+        let mut undone = self.desks.nodes.table.lock().facts.clone();
+        undone.retain(|key| stored.binary_search_by(|fact| fact.0.cmp(key)).is_err());
+        undone.iter().filter_map(Fact::default_under).for_each(|fact| self.remember(&fact));
+        for (_, value) in stored {
+            match Fact::from_value(&value)? {
+                Fact::Node(name, state) if self.make_node(name).state() == state => {}
+                fact => self.remember(&fact),
+            }
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ use downey_runtime::{Key, Mode, QueueId, Timestamp, Unit, UnitError};
 use super::{NOTES, await_entries, kind, until_active};
 use crate::Hub;
 use crate::message::Message;
+use crate::plex::Note;
 use crate::timers::{Timer, key_at};
 
 pub(crate) const QUEUE: QueueId = QueueId { kind: kind::DELAYED, name: Name::new("TIMERS") };
@@ -74,6 +75,7 @@ pub(super) fn child(hub: &Arc<Hub>) -> Child {
 
 async fn set_timers(hub: Arc<Hub>) -> Result<(), Fault> {
     until_active(&hub).await?;
+    let _duty = hub.duty("delayed").await?;
     let progress = NOTES.key(&[b"timers"]);
     let mut from = match hub.store.begin_without_blocking().get(&progress).await? {
         Some(value) => Key::from(&Progress::from_value(&value)?.0[..]),
@@ -89,6 +91,7 @@ async fn set_timers(hub: Arc<Hub>) -> Result<(), Fault> {
             (from, earliest) = (entry.successor(), earliest.min(due));
         }
         unit.put(&progress, Progress(from.to_vec()).to_value())?;
+        Note::tell(&mut unit, || Note::Timer(earliest))?;
         let _ = unit.commit()?;
         hub.timers.note(earliest);
     }

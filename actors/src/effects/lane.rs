@@ -51,6 +51,7 @@ pub(super) fn child(hub: &Arc<Hub>, lane: &Arc<Lane>) -> Child {
 
 async fn run(hub: Arc<Hub>, lane: Arc<Lane>) -> Result<(), Fault> {
     until_active(&hub).await?;
+    let _duty = hub.duty(&format!("calls {}", lane.name)).await?;
     lane.failures.lock().clear();
     let (hub, queue) = (&*hub, calls::queue(lane.name));
     let slots = Semaphore::new(hub.settings.effects.concurrency.into());

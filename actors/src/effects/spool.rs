@@ -21,7 +21,6 @@ use downey_runtime::{Env, Key, QueueId, Unit, UnitError};
 use super::{NOTES, await_entries, entries, kind, until_active};
 use crate::Hub;
 
-const QUEUE: QueueId = QueueId { kind: kind::PRINTS, name: Name::new("SPOOL") };
 const HIDDEN: &str = ".open-";
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
 
@@ -101,7 +100,7 @@ impl PrintFile {
 
     /// Has the synced file released if `unit` commits.
     pub fn release_with(&self, unit: &mut Unit) -> Result<(), UnitError> {
-        unit.enqueue(QUEUE, self.release.to_value())
+        unit.enqueue(queue(unit.store()), self.release.to_value())
     }
 
     /// Says that the release has been committed.
@@ -123,6 +122,12 @@ pub(crate) fn folder(hub: &Hub) -> PathBuf {
     hub.effects.spool.clone()
 }
 
+/// A file is on its member's disk, so each member of a plex has a queue of its own.
+fn queue(store: &downey_runtime::Store) -> QueueId {
+    let name = store.plex().map_or(Name::new("SPOOL"), |_| store.settings().system.id);
+    QueueId { kind: kind::PRINTS, name }
+}
+
 fn owed(hidden: &str) -> Key {
     NOTES.key(&[b"print", hidden.as_bytes()])
 }
@@ -134,14 +139,15 @@ pub(super) fn child(hub: &Arc<Hub>) -> Child {
 
 async fn run(hub: Arc<Hub>) -> Result<(), Fault> {
     until_active(&hub).await?;
-    let (mut from, mut is_tidy) = (QUEUE.start(), false);
+    let queue = queue(&hub.store);
+    let (mut from, mut is_tidy) = (queue.start(), false);
     loop {
         // Earlier lives' releases come first, so what is still hidden after them was backed out.
-        if !is_tidy && entries(&hub, QUEUE, &from).await?.is_empty() {
+        if !is_tidy && entries(&hub, queue, &from).await?.is_empty() {
             tidy(&hub).await?;
             is_tidy = true;
         }
-        let found = await_entries(&hub, QUEUE, &from).await?;
+        let found = await_entries(&hub, queue, &from).await?;
         hub.store.gate().pass(hub.store.token()).await?;
         for (entry, value) in found {
             let release = Release::from_value(&value)?;

@@ -48,6 +48,8 @@ pub struct Lterms {
     defined: BTreeMap<Name, Arc<Lterm>>,
     dynamic: Mutex<BTreeMap<Name, (Arc<Lterm>, Seen)>>,
     master: Option<Name>,
+    /// Held from a read or write of stored stops until the LTERMs agree with it.
+    turn: tokio::sync::Mutex<()>,
     /// It gets copies of the system messages.
     pub(crate) secondary: Option<Name>,
 }
@@ -73,7 +75,8 @@ impl Lterms {
         let defined = names.map(|name| (name, Lterm::new(store, name))).collect();
         let mut others = definitions.lterms.values().filter(|lterm| !lterm.master);
         let secondary = others.find(|lterm| lterm.secondary).map(|lterm| lterm.name);
-        Self { store: store.clone(), defined, dynamic: Mutex::default(), master, secondary }
+        let (dynamic, turn) = Default::default();
+        Self { store: store.clone(), defined, dynamic, master, turn, secondary }
     }
 
     /// The LTERM of this name.
@@ -153,8 +156,9 @@ impl Lterms {
         }
     }
 
-    pub(super) async fn load(&self) -> Result<(), UnitError> {
-        self.adopt_those_with_output();
+    pub(crate) async fn load(&self) -> Result<(), UnitError> {
+        let _turn = self.turn.lock().await;
+        let mut started = self.by_name();
         let (mut unit, all) = (self.store.begin_without_blocking(), stops_key(b""));
         for (key, value) in
             unit.range(&all, &all.prefix_end(), Order::Ascending, usize::MAX).await?
@@ -162,8 +166,11 @@ impl Lterms {
             let stops = Stopped::from_bits_retain(StoredStops::from_value(&value)?.0);
             if let Some(name) = Name::from_bytes(&key[all.len()..]) {
                 self.adopt(name).set_stops(stops);
+                started.remove(&name);
             }
         }
+        let started = started.values().filter(|lterm| !lterm.stops().is_empty());
+        started.for_each(|lterm| lterm.set_stops(Stopped::empty()));
         Ok(())
     }
 }
@@ -204,7 +211,7 @@ impl Hub {
 
     /// Durably replaces an LTERM's stops. Only the console calls it, one change at a time.
     pub(crate) async fn stop_lterm(&self, lterm: &Lterm, stops: Stopped) -> Result<(), UnitError> {
-        let key = stops_key(lterm.name.padded());
+        let (key, _turn) = (stops_key(lterm.name.padded()), self.lterms.turn.lock().await);
         let store = async |unit: &mut Unit| match stops.bits() {
             0 => unit.delete(&key),
             bits => unit.put(&key, StoredStops(bits).to_value()),

@@ -197,6 +197,7 @@ impl Drop for Busy<'_> {
 
 async fn run(hub: Arc<Hub>, link: Arc<Link>) -> Result<(), Fault> {
     let (_busy, mut pause) = (Busy(&link), Duration::ZERO);
+    let _duty = hub.duty(&actor_name(link.name)).await?;
     loop {
         while link.is_stopped() || !hub.presence.takes_input() {
             link.phase.send_replace(Phase::Idle);
@@ -271,6 +272,14 @@ impl Opening<'_> {
             sleep(pause).await;
             return Err(Trouble("it has no MSPLINK; /MSASSIGN LINK gives it one".into()));
         };
+        if let Some(plex) = hub.store.plex()
+            && (physical.system == hub.settings.msc_name()
+                || plex.members().iter().any(|member| member.name == physical.system.as_str()))
+        {
+            sleep(LONGEST_PAUSE).await;
+            let system = physical.system;
+            return Err(Trouble(format!("DFS2149I {system} shares this system's queues")));
+        }
         let (patience, is_senior) =
             (hub.settings.msc.timeout, hub.settings.msc_name() < physical.system);
         let too_slow =

@@ -93,6 +93,13 @@ async fn take(hub: &Hub, mut stream: Stream, is_greeted: bool) -> Option<()> {
         (Some((name, link)), None) if physical.is_none() => {
             format!("MSC002 link {} ({name}) of {here} has no MSPLINK", link.number)
         }
+        (Some((name, link)), None)
+            if hub.store.plex().is_some()
+                && layout.links[name].phase() == super::link::Phase::Idle
+                && !layout.links[name].is_stopped() =>
+        {
+            format!("another member of {here} has link {}", link.number)
+        }
         (Some((name, link)), None) => {
             let is_restarted = call.restarts && physical.is_some_and(|it| it.starts_from_one_end());
             if layout.links[name].is_stopped() && is_restarted {

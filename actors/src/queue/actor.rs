@@ -145,7 +145,7 @@ impl Queue {
     }
 
     fn may_run_soon(&self) -> bool {
-        (self.is_schedulable() || self.may_leave()) && self.stored.depth() <= LONG_BACKLOG
+        (self.is_schedulable() || self.may_leave_from_here()) && self.stored.depth() <= LONG_BACKLOG
     }
 }
 

@@ -85,7 +85,7 @@ impl Queue {
         let class = Arc::new(Switches::new(Resource::Class(0)));
         let (stored, suspended, dead_letters) = Default::default();
         let queue = Self::new(store, definition, program.clone(), class, &Handle::default());
-        Self { is_group: true, stored, suspended, dead_letters, ..queue }
+        Self { is_group: true, shared: None, stored, suspended, dead_letters, ..queue }
     }
 
     /// Whether the code has no other way than Fast Path for input whose sender waits.

@@ -9,13 +9,15 @@ mod actor;
 mod fast_path;
 mod moving;
 mod porter;
+mod shared;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use actor::{QueueActor, ReleaseSuspended};
 use downey_config::Transaction;
+use downey_runtime::plex::Reservation;
 use downey_runtime::supervision::Handle;
 use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError};
 pub(crate) use fast_path::FastPath;
@@ -56,6 +58,10 @@ pub struct Queue {
     stored: Arc<StoredQueue>,
     suspended: Arc<StoredQueue>,
     dead_letters: Arc<StoredQueue>,
+    /// The store, if other members drain it too.
+    shared: Option<Store>,
+    /// An affinity ties it to another member.
+    is_tied_elsewhere: bool,
     line: Mutex<Line>,
     /// A link drains it, and no region.
     is_remote: AtomicBool,
@@ -76,6 +82,8 @@ struct Line {
     read_through: Position,
     /// Stored messages that regions have taken and not yet finished.
     claimed: u64,
+    /// In a plex, those by key, in place of the window.
+    reserved: BTreeMap<Key, Option<Reservation>>,
     regions: u16,
     /// The IFP regions of a balancing group, at work or not.
     members: u16,
@@ -113,8 +121,9 @@ impl Drop for Claim {
         let Some(queue) = &self.queue else { return };
         let mut line = queue.line.lock();
         line.claimed -= 1;
+        let was_reserved = line.reserved.remove(&self.key).is_some();
         if !self.finished {
-            if let Err(place) = line.window.binary_search(&self.key) {
+            if let (false, Err(place)) = (was_reserved, line.window.binary_search(&self.key)) {
                 line.window.insert(place, self.key.clone());
             }
             queue.announce(&mut line);
@@ -144,6 +153,9 @@ impl Queue {
             stored: store.queue(QueueKind::Input.of(code)),
             suspended: store.queue(QueueKind::Suspended.of(code)),
             dead_letters: store.queue(QueueKind::DeadLetters.of(code)),
+            shared: store.plex().map(|_| store.clone()),
+            is_tied_elsewhere: (store.settings().plex.affinity_of(code))
+                .is_some_and(|member| member != store.settings().system.id),
             line: Mutex::default(),
             is_remote: AtomicBool::new(false),
             stirred: Notify::new(),
@@ -187,7 +199,11 @@ impl Queue {
     /// Whether nothing that is stopped or missing keeps its messages from running.
     pub fn is_schedulable(&self) -> bool {
         let program = &**self.program;
-        self.is_started() && program.is_whole() && !program.definition.batch && !self.is_remote()
+        self.is_started()
+            && program.is_whole()
+            && !program.definition.batch
+            && !self.is_remote()
+            && !self.is_tied_elsewhere
     }
 
     /// Whether it runs on another system.
@@ -230,6 +246,9 @@ impl Queue {
         self: &Arc<Self>,
         begin: impl Fn() -> Unit,
     ) -> Result<Option<Work>, UnitError> {
+        if let Some(store) = &self.shared {
+            return Box::pin(self.take_shared(store)).await;
+        }
         loop {
             let (from, grown_at) = {
                 let line = &mut *self.line.lock();
@@ -263,6 +282,11 @@ impl Queue {
             }
             None => line.live.pop_front().map(Work::live),
         };
+        self.note_taking(line, work)
+    }
+
+    #[inline]
+    fn note_taking(&self, line: &mut Line, work: Option<Work>) -> Option<Work> {
         if self.waiting_in(line) == 0 {
             line.at_limit_priority = false;
             line.assigned_priority.take_if(|_| work.is_some());
@@ -280,7 +304,11 @@ impl Queue {
     }
 
     fn waiting_in(&self, line: &Line) -> u64 {
-        line.live.len() as u64 + self.stored.depth().saturating_sub(line.claimed)
+        let mut stored = self.stored.depth().saturating_sub(line.claimed);
+        if stored > 0 && self.shared.is_some() {
+            stored = stored.saturating_sub(self.taken_elsewhere().len() as u64);
+        }
+        line.live.len() as u64 + stored
     }
 
     /// Tells regions that wait for input, and the scheduler if another region could help.

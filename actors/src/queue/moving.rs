@@ -43,13 +43,17 @@ impl Hub {
 
     /// The bounds of what a stored queue holds now, leaving out whatever is queued later.
     pub(crate) fn present_extent(&self, queue: QueueId) -> (Key, Key) {
-        (queue.start(), queue.message_key(self.store.statistics().log_end + 1, 0))
+        (queue.start(), queue.message_key(self.store.queue_position() + 1, 0))
     }
 
     /// Returns a code's suspended messages to its queue; gives their number.
     pub async fn release_suspended(&self, queue: &Queue) -> Result<u64, UnitError> {
         let code = queue.definition.code;
         queue.history.note_release(self.env().now());
+        if self.store.plex().is_some() {
+            // A message has no place until its commit is in the engine.
+            self.store.gate().pass(self.store.token()).await.map_err(|_| UnitError::Halted)?;
+        }
         let extent = self.present_extent(QueueKind::Suspended.of(code));
         self.drain(extent, |unit, message| unit.enqueue(QueueKind::Input.of(code), message)).await
     }

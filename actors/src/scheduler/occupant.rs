@@ -1,11 +1,13 @@
 //! A region's actor in its seat: how it gets its programs, and their messages.
 
+use std::cell::RefCell;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_runtime::UnitError;
+use downey_runtime::plex::Reservation;
 
 use super::seat::SeatState;
 use super::{Hint, Kind, MayGoOn, Post, Seat};
@@ -22,6 +24,8 @@ pub struct Occupant {
     seat: Arc<Seat>,
     number: u64,
     post: Arc<Post>,
+    /// Keeps a serial program from running on other members of a plex.
+    turn: RefCell<Option<Reservation>>,
 }
 
 impl Occupant {
@@ -37,7 +41,7 @@ impl Occupant {
         }
         seat.vacate(&hub, &mut state);
         drop(state);
-        Self { hub, seat, number, post }
+        Self { hub, seat, number, post, turn: RefCell::default() }
     }
 
     /// Its seat.
@@ -105,6 +109,7 @@ impl Occupant {
 
     /// Gives the code back.
     pub fn end_assignment(&self) {
+        self.turn.take();
         self.post.doomed.store(false, Ordering::Relaxed);
         self.if_seated(|state| self.seat.vacate(&self.hub, state));
     }
@@ -135,6 +140,15 @@ impl Occupant {
                 return Ok(None);
             }
             let mut work = None;
+            if may_wait && queue.takes_turns() {
+                Box::pin(self.take_turn(queue)).await?;
+                if self.turn.borrow().is_none() && (definition.wait_for_input || pseudo_wfi) {
+                    Box::pin(self.wait_for_input(queue)).await;
+                    continue;
+                } else if self.turn.borrow().is_none() {
+                    return Ok(None);
+                }
+            }
             if queue.is_group {
                 work = queue.take_logged(&self.hub.store).await?;
             }
@@ -157,6 +171,19 @@ impl Occupant {
         }
     }
 
+    /// Lets other members have the program between two of its units, and takes it again if there is
+    /// work.
+    async fn take_turn(&self, queue: &Queue) -> Result<(), UnitError> {
+        self.turn.take();
+        if queue.waiting() > 0 {
+            self.post.idle.store(true, Ordering::Relaxed);
+            let turn = queue.turn(&self.hub.store).await;
+            self.post.idle.store(false, Ordering::Relaxed);
+            self.turn.replace(Some(turn?));
+        }
+        Ok(())
+    }
+
     async fn may_reschedule_quickly(&self, queue: &Queue) -> bool {
         let definition = &queue.definition;
         definition.processing_limit != Some(0)
@@ -167,6 +194,7 @@ impl Occupant {
     }
 
     async fn wait_for_input(&self, queue: &Queue) {
+        self.turn.take();
         let mut stirred = pin!(queue.stirred.notified());
         stirred.as_mut().enable();
         if queue.waiting() > 0 || !queue.is_started() {

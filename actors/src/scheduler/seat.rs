@@ -302,7 +302,8 @@ impl Hub {
         let by_default = || StoredRegion { started: true, classes: None };
         let mut regions: BTreeMap<u16, _> =
             (1..=self.settings.regions.count).map(|id| (id, by_default())).collect();
-        let (from, to) = (Resource::Region(0).key(), Resource::Region(u16::MAX).key());
+        let (from, to) =
+            [0, u16::MAX].map(|id| self.store.own_key(Resource::Region(id).key())).into();
         for (key, value) in
             self.store.begin().range(&from, &to, Order::Ascending, usize::MAX).await?
         {
@@ -362,7 +363,7 @@ impl Hub {
             }
             return Ok(());
         }
-        let key = Resource::Region(id).key();
+        let key = self.store.own_key(Resource::Region(id).key());
         let store = async |unit: &mut downey_runtime::Unit| {
             unit.lock(&key, Mode::Exclusive).await?;
             unit.put(&key, region.to_value())

@@ -46,6 +46,8 @@ mod two_phase;
 pub use two_phase::{DbctlSettings, RegionErrorOption, SubsystemSettings};
 mod security;
 pub use security::{MscCheck, MscIdentity, SecuritySettings};
+mod plex;
+pub use plex::PlexSettings;
 mod sql;
 pub use sql::SqlSettings;
 mod tls;
@@ -96,6 +98,8 @@ table! {
         subsystems: SubsystemSettings = SubsystemSettings::default(),
         /// The hot standby.
         xrf: XrfSettings = XrfSettings::default(),
+        /// The IMSplex.
+        plex: PlexSettings = PlexSettings::default(),
         /// The remote site.
         rsr: RsrSettings = RsrSettings::default(),
         /// Metrics, spans and statistics.
@@ -442,6 +446,7 @@ impl Settings {
         .chain(self.two_phase_checks())
         .chain(self.sql.checks())
         .chain(self.tls.checks())
+        .chain(self.plex_checks())
         .chain(self.effects.checks())
         .chain(self.msc.checks())
         .chain(self.cobol.checks())

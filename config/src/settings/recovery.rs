@@ -75,7 +75,8 @@ impl Settings {
         let folders =
             [&mut self.log.second, &mut self.recovery.copies, &mut self.recovery.archives];
         let files = [&mut self.tls.certificate, &mut self.tls.key, &mut self.tls.authority];
-        for place in folders.into_iter().chain(files).chain([&mut self.encryption.key_file]) {
+        let others = [&mut self.encryption.key_file, &mut self.plex.authority];
+        for place in folders.into_iter().chain(files).chain(others) {
             if !place.is_empty() && !place.contains("://") {
                 *place = system_folder.join(&*place).to_string_lossy().into_owned();
             }

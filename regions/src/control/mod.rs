@@ -1,6 +1,7 @@
 //! The control region: it declares the tree, runs it, and builds it again when its core fails.
 
 mod listeners;
+mod plex;
 mod restart;
 mod standby;
 mod tree;
@@ -16,7 +17,7 @@ use downey_actors::shutdown::Shutdown;
 use downey_actors::{Hub, Presence};
 use downey_config::{Definitions, Settings};
 use downey_runtime::supervision::{Budget, Ending, Fault, Tree};
-use downey_runtime::{DataFolder, Env, OpenError, Restart, Store};
+use downey_runtime::{Core, DataFolder, Env, OpenError, Restart, Store};
 use downey_wire::http::{Endpoints, Role, Status};
 use listeners::Listeners;
 use tokio::sync::watch;
@@ -77,7 +78,7 @@ pub struct ControlRegion {
     hub: watch::Sender<Option<Arc<Hub>>>,
     /// Whether the shutdown was asked of this process, and not by an operator's command.
     signalled: Arc<AtomicBool>,
-    /// Only the first life of a process waits for a restart command.
+    /// Only the first life of a process waits for a restart command, or gives up on a plex.
     has_asked: std::cell::Cell<bool>,
 }
 
@@ -149,6 +150,12 @@ impl ControlRegion {
                     tracing::info!("DFS994I {} has shut down", self.setup.settings.system.id);
                     return Ok(());
                 }
+                Ending::Rebuild(fault) if self.setup.settings.plex.is_on() => {
+                    tracing::warn!("{fault}; joining the plex again");
+                    if !rebuilds.spend(Instant::now()) {
+                        tokio::time::sleep(REBUILD_PERIOD / REBUILDS as u32).await;
+                    }
+                }
                 Ending::Rebuild(fault) if rebuilds.spend(Instant::now()) => {
                     tracing::warn!("{fault}; building the system again from its log");
                 }
@@ -166,14 +173,19 @@ impl ControlRegion {
         {
             return Ok(ending);
         }
-        let Setup { env, settings, programs, .. } = &self.setup;
         let Some((core, is_cold)) = self.prepare_core().await? else { return Ok(Ending::Stopped) };
+        let ending = self.live_on(&core, is_cold).await;
+        self.unless_place_is_lost(&core, ending).await
+    }
+
+    async fn live_on(&self, core: &Core, is_cold: bool) -> Result<Ending, SystemError> {
+        let Setup { env, settings, programs, .. } = &self.setup;
         let restart = core.begin_run().await.map_err(|error| SystemError::Failed(error.into()))?;
         let mut tree = Tree::new(env);
         let hub = self.hub_for(core.store(), &tree);
         let loaded = hub.load_definitions(Occasion::Start).await;
         loaded.map_err(|error| SystemError::Failed(error.into()))?;
-        tree::declare(&mut tree, &core, &hub, programs, &self.listeners);
+        tree::declare(&mut tree, core, &hub, programs, &self.listeners);
         hub.start_network().await.map_err(|error| SystemError::Failed(error.into()))?;
         if restart == Restart::Emergency {
             hub.begin_probation(&self.setup.data).await.map_err(SystemError::Failed)?;
@@ -203,6 +215,10 @@ impl ControlRegion {
             biased;
             ending = &mut tree => Ok(ending),
             () = life => Ok(tree.await),
+            () = self.lose_place(&hub) => {
+                hub.supervisor.stop();
+                Ok(tree.await)
+            }
         }
     }
 

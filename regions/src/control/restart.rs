@@ -30,6 +30,9 @@ impl ControlRegion {
     /// system was shut down instead.
     pub(super) async fn prepare_core(&self) -> Result<Option<(Core, bool)>, SystemError> {
         let settings = &self.setup.settings;
+        if settings.plex.is_on() {
+            return Ok(self.join_plex().await?.map(|core| (core, false)));
+        }
         let core = Core::recover(&self.folder, settings)?;
         let failed = |error: UnitError| SystemError::Failed(error.into());
         let is_unfinished = Cold::unfinished(core.store()).await.map_err(failed)?.is_some();

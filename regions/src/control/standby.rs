@@ -124,7 +124,7 @@ impl ControlRegion {
     }
 
     /// Keeps the listeners answering during `work`, so that clients move on at once.
-    async fn while_refusing_input<T>(&self, work: impl Future<Output = T>) -> T {
+    pub(super) async fn while_refusing_input<T>(&self, work: impl Future<Output = T>) -> T {
         let mut tree = Tree::new(&self.setup.env);
         let hub = self.hub_for(&Store::in_memory(), &tree);
         hub.lack_real_store(&self.setup.env);

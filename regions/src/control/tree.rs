@@ -39,6 +39,7 @@ pub(super) fn workers(hub: &Arc<Hub>, programs: &Arc<Programs>) -> [(&'static st
     let databases = databases.chain(downey_actors::subsystem::children(hub));
     let queues = QueueActor::children(hub).into_iter();
     let queues = queues.chain(Effects::children(hub));
+    let queues = queues.chain(downey_actors::plex::child(hub));
     let lterms = hub.lterms.all().map(|lterm| LtermActor::child(hub, lterm));
     [
         (groups::DATABASES, databases.collect()),

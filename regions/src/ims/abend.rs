@@ -52,9 +52,9 @@ impl Abend {
             UnitError::Revoked => Self::of(Cause::Revoked),
             UnitError::LockTimeout => Self::with_code(code::LOCK_TIMEOUT, error),
             UnitError::Halted | UnitError::NotActive => Self::of(Cause::Halted(error)),
-            UnitError::TooLarge { .. } | UnitError::KeyTooLong(_) => {
-                Self::with_code(code::LIMIT, error)
-            }
+            UnitError::TooLarge { .. }
+            | UnitError::KeyTooLong(_)
+            | UnitError::KeyTooLongToShare(_) => Self::with_code(code::LIMIT, error),
             _ => Self::with_code(code::STORE, error),
         }
     }

@@ -23,7 +23,7 @@ pub(crate) struct Preview {
 
 /// Changes with the unit's own writes, and with anyone's commit.
 fn stamp(unit: &Unit) -> (u64, u64) {
-    (unit.revision(), unit.store().token().position())
+    (unit.revision(), unit.store().revision())
 }
 
 impl Preview {

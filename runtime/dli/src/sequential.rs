@@ -30,7 +30,9 @@ pub struct Dependent {
 
 /// A position above every committed dependent's, and not above that of any still to be inserted.
 pub fn end(unit: &Unit) -> u64 {
-    position(unit.stamp()) & !0xFF_FFFF
+    // In a plex, commits do not raise the high part of a stamp, and the low part never wraps.
+    let low_part = if unit.store().plex().is_some() { 0 } else { 0xFF_FFFF };
+    position(unit.stamp()) & !low_part
 }
 
 fn position(stamp: [u8; 12]) -> u64 {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use downey_config::{Dbd, Definitions, Depth, HighKey, Name, Source, read_sources};
 use downey_dli::{Layout, Parts, Rewriting, Status, Stops, sequential};
+use downey_postgres::scratch;
 use downey_runtime::Store;
 
 use crate::school::faults;
@@ -74,7 +75,7 @@ fn delete(store: &Store, layout: &Arc<Layout>, before: u64) -> usize {
 
 #[test]
 fn a_delete_of_sequential_dependents_removes_only_what_the_scan_showed() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let mut program = program(&store);
     let tills = layout(&program, "TILLS");
     (1..=6).for_each(|till| drop(program.run(&format!("TILLS: ISRT TILL 't{till}%00%0C%00%00o'"))));
@@ -98,7 +99,7 @@ fn a_delete_of_sequential_dependents_removes_only_what_the_scan_showed() {
 
 #[test]
 fn pos_locates_sequential_dependents() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let mut program = program(&store);
     program.run("TILLS: ISRT TILL 't1%00%0C%00%00o'");
     assert_eq!(program.status("TILLS: POS TILL(ID=t1)"), Status::GE);
@@ -122,7 +123,7 @@ fn pos_locates_sequential_dependents() {
 
 #[test]
 fn command_code_q_keeps_a_record_that_a_bmp_has_left_until_deq() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let (mut bmp, mut other) = (program(&store), program(&store));
     ["b1", "b2", "b3"].iter().for_each(|key| drop(bmp.run(&format!("BANKS: ISRT BANK '{key}'"))));
     bmp.commit();
@@ -144,7 +145,7 @@ fn command_code_q_keeps_a_record_that_a_bmp_has_left_until_deq() {
 
 #[test]
 fn a_bmp_locks_nothing_ahead_and_sees_what_is_committed_there() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let (mut bmp, mut other) = (program(&store), program(&store));
     let mut keys: Vec<_> = (10..90).map(|number| number.to_string()).collect();
     keys.iter().for_each(|key| drop(bmp.run(&format!("BANKS: ISRT BANK '{key}'"))));
@@ -171,7 +172,7 @@ fn a_bmp_locks_nothing_ahead_and_sees_what_is_committed_there() {
 
 #[test]
 fn a_rewrite_covers_one_partition_and_changes_nothing() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let mut program = program(&store);
     for key in ["a1", "e1", "m9", "n1"] {
         program.run(&format!("ISRT ACCT '{key}x'"));
@@ -193,7 +194,7 @@ fn a_rewrite_covers_one_partition_and_changes_nothing() {
 #[test]
 fn random_partitions_agree_with_a_model() {
     for seed in 0..40 {
-        let (mut random, store) = (fastrand::Rng::with_seed(seed), Store::in_memory());
+        let (mut random, store) = (fastrand::Rng::with_seed(seed), scratch::store());
         let mut program = program(&store);
         let dbd = layout(&program, "LEDGER").dbd().clone();
         let mut roots = BTreeSet::new();
@@ -255,7 +256,7 @@ fn random_partitions_agree_with_a_model() {
 fn random_deletes_on_both_paths_leave_sound_databases() {
     for seed in 0..30 {
         let (mut random, mut program) =
-            (fastrand::Rng::with_seed(seed), program(&Store::in_memory()));
+            (fastrand::Rng::with_seed(seed), program(&scratch::store()));
         for step in 0..120 {
             let (firm, owner) = (format!("f{}", random.u8(..3)), format!("o{}", random.u8(..3)));
             let (pcb, root, child, pair) =
@@ -284,7 +285,7 @@ fn random_deletes_on_both_paths_leave_sound_databases() {
 
 #[test]
 fn a_gsam_file_is_cut_back_to_a_checkpoint() {
-    let (store, folder) = (Store::in_memory(), tempfile::tempdir().unwrap());
+    let (store, folder) = (scratch::store(), tempfile::tempdir().unwrap());
     let mut first = program(&store);
     give_files(&mut first, folder.path());
     let punch = first.schedule.find(Name::new("PUNCH")).unwrap();

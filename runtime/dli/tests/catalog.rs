@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use downey_config::{Dbd, Field, FieldKind, Name, SequenceField};
 use downey_dli::{BindError, Schedule, ScheduleError, Status, catalog};
+use downey_postgres::scratch;
 use downey_runtime::Store;
 
 use crate::stock::{self, journal, stock};
 use crate::support::{Program, bind, now, pcb, psb, segment};
 
 fn filled() -> Store {
-    let store = Store::in_memory();
+    let store = scratch::store();
     stock::fill(&mut stock::program(&store));
     store
 }
@@ -22,7 +23,7 @@ fn program(store: &Store, dbd: Dbd) -> Program {
 
 #[test]
 fn an_unchanged_dbd_writes_nothing() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let first = bind(&store, &stock()).unwrap();
     assert_ne!(bind(&store, &journal()).unwrap().space().0, first.space().0);
     let mut unit = store.begin();
@@ -60,7 +61,7 @@ fn changes_that_misread_data_are_refused_unless_there_is_none() {
         edit(&mut changed);
         let message = bind(&store, &changed).unwrap_err().to_string();
         assert!(message.contains(expected) && message.contains("unload"), "{message}");
-        let empty = Store::in_memory();
+        let empty = scratch::store();
         bind(&empty, &stock()).unwrap();
         bind(&empty, &changed).unwrap();
     }
@@ -99,7 +100,7 @@ fn a_segment_stored_before_its_type_grew_reads_padded() {
 
 #[test]
 fn definitions_that_are_no_hierarchy_are_refused() {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let mut looped = stock();
     looped.segments[1].parent = Some(2);
     assert!(matches!(bind(&store, &looped), Err(BindError::Invalid { .. })));

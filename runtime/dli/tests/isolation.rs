@@ -3,13 +3,14 @@
 use std::pin::pin;
 
 use downey_dli::Status;
-use downey_runtime::{Store, UnitError};
+use downey_postgres::scratch;
+use downey_runtime::UnitError;
 
 use crate::stock;
 use crate::support::{Program, now, poll, text};
 
 fn two_programs() -> (Program, Program) {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let (mut first, second) = (stock::program(&store), stock::program(&store));
     stock::fill(&mut first);
     (first, second)

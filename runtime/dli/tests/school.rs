@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use downey_config::{Dbd, Definitions, Depth, Name, Source, read_sources};
 use downey_dli::{BindError, Status, catalog, register_index_exit, verify};
+use downey_postgres::scratch;
 use downey_runtime::{Order, Store, Value};
 
 use crate::support::{Program, bind, now, pcb, poll, psb};
@@ -47,7 +48,7 @@ pub fn faults(program: &mut Program) -> Vec<String> {
 }
 
 fn filled() -> (Store, Program) {
-    let store = Store::in_memory();
+    let store = scratch::store();
     let mut program = program(&store);
     fill(&mut program);
     (store, program)
@@ -89,7 +90,7 @@ fn a_new_index_is_built_in_pieces_and_survives_an_interruption() {
     indexed.segments.truncate(2);
     indexed.segments[0].relations = Default::default();
     let bare = Dbd { indexes: Vec::new(), ..indexed.clone() };
-    let store = Store::in_memory();
+    let store = scratch::store();
     let views = psb(vec![pcb("MAIN", &bare, "A", "")]);
     let open = |dbd: &Dbd| Program::new(&store, std::slice::from_ref(dbd), &views);
     let mut writer = open(&bare);

@@ -8,7 +8,7 @@
 use std::error::Error;
 
 use downey_dli::Function;
-use downey_runtime::Store;
+use downey_postgres::scratch;
 
 use crate::support::{Program, now, text};
 use crate::{bank, school, stock};
@@ -73,7 +73,7 @@ macro_rules! scripts {
     ($databases:ident: $($name:ident)*) => {$(
         #[test]
         fn $name() -> std::io::Result<()> {
-            let mut script = Script($databases::program(&Store::in_memory()));
+            let mut script = Script($databases::program(&scratch::store()));
             let folder = tempfile::tempdir()?;
             bank::give_files(&mut script.0, folder.path());
             goldenscript::run(&mut script, concat!("tests/scripts/", stringify!($name)))

@@ -1,12 +1,12 @@
 //! Rarer combinations of indexes, logical views, sensitive fields and key order.
 
 use downey_dli::Status;
-use downey_runtime::Store;
+use downey_postgres::scratch;
 
 use crate::support::Program;
 
 fn program(source: &str) -> Program {
-    Program::of_source(&Store::in_memory(), source)
+    Program::of_source(&scratch::store(), source)
 }
 
 /// A root with an index on `V`, in `organisation`, and then `rest`.

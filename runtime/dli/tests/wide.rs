@@ -1,7 +1,7 @@
 //! Records with more segments than are read at once.
 
 use downey_dli::Status;
-use downey_runtime::Store;
+use downey_postgres::scratch;
 
 use crate::stock;
 use crate::support::{Program, text};
@@ -10,7 +10,7 @@ const SIGNS: usize = 700;
 
 /// Fills an aisle with signs numbered from 0, inserting each before the one that came last.
 fn wide_record() -> Program {
-    let mut program = stock::program(&Store::in_memory());
+    let mut program = stock::program(&scratch::store());
     stock::fill(&mut program);
     program.run("ISRT DEPOT(CODE=d4) AISLE 'a1n'");
     program.run("ISRT SIGN '0000'");

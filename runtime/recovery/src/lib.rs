@@ -125,3 +125,7 @@ pub fn fuzz(shelf: &dyn downey_runtime::journal::Shelf, frames: &[&[u8]]) {
         Ok(())
     });
 }
+
+const NOT_IN_A_PLEX: &str = "PLX011 an IMSplex has no log or RECON of its own, so DBRC does not serve \
+                             it. Nothing was changed. Copy and recover it with its engine's tools, \
+                             or with `downey plex copy` and `downey plex enter`.";

@@ -60,6 +60,9 @@ impl Librarian {
         dbds: BTreeMap<Name, Arc<Dbd>>,
         host: Arc<dyn Host>,
     ) -> Result<Self> {
+        if store.plex().is_some() {
+            return Err(Error(crate::NOT_IN_A_PLEX.into()));
+        }
         let journal =
             store.journal().ok_or(Error("the system has no log yet. Try again shortly.".into()))?;
         Ok(Self { store: store.clone(), journal, settings, dbds, host })

@@ -115,6 +115,9 @@ pub fn recover_system(
     options: &SystemRecovery,
     show: &mut dyn FnMut(String),
 ) -> Result<Option<DataFolder>> {
+    if settings.plex.is_on() {
+        return Err(Error(crate::NOT_IN_A_PLEX.into()));
+    }
     require_past(env, options.to)?;
     let site = Site::new(env, data, settings)?;
     let origin = origin(env, settings, &site, options.origin)?;

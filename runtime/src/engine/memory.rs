@@ -12,6 +12,12 @@ use crate::{Key, Order, Value};
 #[derive(Default)]
 pub(crate) struct Memory(Mutex<Arc<BTreeMap<Key, Value>>>);
 
+impl FromIterator<(Key, Value)> for Memory {
+    fn from_iter<I: IntoIterator<Item = (Key, Value)>>(entries: I) -> Self {
+        Self(Mutex::new(Arc::new(entries.into_iter().collect())))
+    }
+}
+
 impl Reader for Memory {
     fn get(&self, key: &Key) -> io::Result<Option<Value>> {
         Ok(self.0.lock().get(key).cloned())

@@ -26,7 +26,7 @@ use crate::{Key, Space, Store, UnitError};
 const RANGE_WEIGHT: u32 = 32;
 
 /// What a lock allows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, bincode::Encode, bincode::Decode)]
 pub enum Mode {
     /// Others may read too.
     Shared,
@@ -41,8 +41,8 @@ impl Mode {
 }
 
 /// When a unit first began. In a deadlock the youngest is backed out.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Age(u64);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, bincode::Encode, bincode::Decode)]
+pub struct Age(pub(crate) u64);
 
 pub(crate) struct Locks {
     state: Mutex<State>,
@@ -213,6 +213,16 @@ impl Locks {
         outcome
     }
 
+    /// Makes every unit that begins from now on at least this young, as another member's would be.
+    pub fn raise_age(&self, age: u64) {
+        self.next_age.fetch_max(age, Ordering::Relaxed);
+    }
+
+    /// Each unit that waits, with those that it waits for.
+    pub fn waits_for(&self) -> Vec<(Age, Vec<Age>)> {
+        self.state.lock().table.awaited().map(|(unit, .., blockers)| (unit, blockers)).collect()
+    }
+
     /// Fails if the unit was revoked or timed out.
     pub fn check(&self, age: Age) -> Result<(), UnitError> {
         if !self.any_condemned.load(Ordering::Acquire) {
@@ -269,11 +279,18 @@ impl Store {
         state.table.strip(unit);
         locks.condemn(&mut state, unit, UnitError::Revoked);
         wake_and_unlock(state);
+        if let Some(plex) = self.plex() {
+            plex.interrupt(unit, UnitError::Revoked);
+            plex.release(self, unit);
+        }
     }
 
     /// Says whether a unit waits for a lock. If so, `time` is added to that wait, which fails once
     /// it has reached `limit`. So the lock table itself needs no clock.
     pub fn note_lock_wait(&self, unit: Age, time: Duration, limit: Option<Duration>) -> bool {
+        if self.plex().is_some_and(|plex| plex.note_wait(unit, limit)) {
+            return true;
+        }
         let locks = &self.0.locks;
         let mut state = locks.state.lock();
         let Some(waited) = state.table.add_to_wait(unit, time) else { return false };

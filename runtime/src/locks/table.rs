@@ -24,7 +24,7 @@ use crate::Key;
 const LOSSES_BEFORE_HUNGRY: u8 = 4;
 
 /// One key, or the keys from `from` up to but not including `to`.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 pub(crate) struct Claim {
     pub from: Key,
     pub to: Option<Key>,

@@ -247,7 +247,8 @@ impl Files {
 
     /// Gives `packer` the records of an ended file, whose last is at `last`.
     pub async fn archive(&self, number: u64, last: Position, mut packer: Packer) -> io::Result<()> {
-        let (mut batches, mut reached, mut is_whole) = (self.halves.stream_batches(number)?, 0, true);
+        let (mut batches, mut reached, mut is_whole) =
+            (self.halves.stream_batches(number)?, 0, true);
         while reached < last
             && let Some(batch) = batches.next_batch()?.filter(|it| it.header.last <= last)
         {

@@ -107,6 +107,11 @@ impl Log {
         pending.batch.len()
     }
 
+    /// Gives out a position for a commit that is stored elsewhere. Callers take turns.
+    pub fn advance(&self) -> Position {
+        self.end.fetch_add(1, Ordering::AcqRel) + 1
+    }
+
     pub fn wake_writer(&self) {
         self.filled.notify_one();
     }

@@ -8,6 +8,7 @@ use downey_config::Settings;
 use parking_lot::{Mutex, RwLock};
 
 use super::overlay::{Gathered, weight};
+use super::plex::{self, Role};
 use super::{DataFolder, Home, OpenError, Replica, Shared, Store, Tables, checkpoint};
 use crate::log::{self, Files, Log, Writer};
 use crate::supervision::{Child, Ending, Fault, Place, Tree};
@@ -27,14 +28,20 @@ pub enum Restart {
 /// One life of the log, the store and the locks. Dropping it ends that life.
 pub struct Core {
     store: Store,
-    files: Arc<Files>,
+    /// None in a plex.
+    files: Option<Arc<Files>>,
     writer: Arc<Mutex<Option<Writer>>>,
     group_pause: Duration,
 }
 
 /// Present from a start until an orderly shutdown.
-fn running_key() -> Key {
-    Space::STORE.key(&[b"running"])
+fn running_key(store: &Store) -> Key {
+    store.own_key(Space::STORE.key(&[b"running"]))
+}
+
+/// Present once a member has run. A single system's log tells that.
+fn joined_key(store: &Store) -> Key {
+    store.own_key(Space::STORE.key(&[b"joined"]))
 }
 
 impl Core {
@@ -50,13 +57,38 @@ impl Core {
         shared.forget_prepared();
         shared.log.follow();
         shared.gate.distrust_after(*shared.checkpointed.borrow());
-        let (store, files) = (core.store.clone(), core.files.clone());
+        let (store, files) = (core.store.clone(), core.files.clone().expect("it has a log"));
         Ok((core, Replica { store, files, folder: folder.clone() }))
     }
 
+    /// Joins the plex that the settings name. A member gives a `card` for the others to see; with
+    /// none, it has the plex to itself. It blocks.
+    pub fn join(
+        folder: &DataFolder,
+        settings: &Settings,
+        card: Option<&[u8]>,
+    ) -> Result<Self, OpenError> {
+        folder.require_member()?;
+        let role = card.map_or(Role::Offline, Role::Member);
+        let core = Self::of_plex(plex::join(&folder.env, settings, role)?);
+        folder.note_member().map(|()| core)
+    }
+
+    pub(super) fn of_plex(store: Store) -> Self {
+        Self { store, files: None, writer: Arc::default(), group_pause: Duration::ZERO }
+    }
+
     /// Redoes the log from the last checkpoint. It blocks. If the folder is one of a pair, the
-    /// store refuses every change.
+    /// store refuses every change. If the settings name a plex, it takes that to itself instead.
     pub fn recover(folder: &DataFolder, settings: &Settings) -> Result<Self, OpenError> {
+        if settings.plex.is_on() {
+            return Self::join(folder, settings, None);
+        }
+        folder.require_single()?;
+        Self::redo(folder, settings)
+    }
+
+    pub(super) fn redo(folder: &DataFolder, settings: &Settings) -> Result<Self, OpenError> {
         folder.finish_rebase(settings)?;
         let (env, engine) = (folder.env.clone(), folder.engine());
         let checkpoint = checkpoint::position_in(&*engine)?;
@@ -93,7 +125,7 @@ impl Core {
         let store = Store(Arc::new(Shared { tables, home, ..shared }));
         store.0.restore_prepared().map_err(std::io::Error::other)?;
         let writer = Arc::new(Mutex::new(Some(recovered.writer)));
-        Ok(Self { store, files, writer, group_pause: settings.log.group_pause })
+        Ok(Self { store, files: Some(files), writer, group_pause: settings.log.group_pause })
     }
 
     /// The store that it serves.
@@ -103,16 +135,24 @@ impl Core {
 
     /// Its actors, for a group that does not restart them singly.
     pub fn children(&self) -> Vec<Child> {
+        let Some(log_files) = &self.files else {
+            // The rest of a member's core is one thread, which runs from its join on.
+            let store = self.store.clone();
+            return vec![Child::task("gate", Place::Shared, move || {
+                let store = store.clone();
+                async move { plex::run_gate(&store).await }
+            })];
+        };
         let (store, writer, pause) = (self.store.clone(), self.writer.clone(), self.group_pause);
         let log = Child::task("log", Place::OwnThread, move || {
             write_log(store.clone(), writer.lock().take(), pause)
         });
-        let files = self.files.clone();
+        let files = log_files.clone();
         let spares = Child::task("log-files", Place::OwnThread, move || {
             let files = files.clone();
             async move { files.run().await }
         });
-        let (store, files) = (self.store.clone(), self.files.clone());
+        let (store, files) = (self.store.clone(), log_files.clone());
         let checkpoints = Child::task("checkpoint", Place::OwnThread, move || {
             let (store, files) = (store.clone(), files.clone());
             async move { store.0.run_checkpoints(&files).await.map_err(|e| disk_failed("store", &e)) }
@@ -144,9 +184,14 @@ impl Core {
 
     /// The kind of start that the end of the last run calls for.
     pub async fn restart_due(&self) -> Result<Restart, UnitError> {
-        Ok(match self.store.begin().get(&running_key()).await? {
+        let (store, mut unit) = (&self.store, self.store.begin());
+        let is_new = match store.plex() {
+            Some(_) => unit.get(&joined_key(store)).await?.is_none(),
+            None => store.0.log.end() == 0,
+        };
+        Ok(match unit.get(&running_key(store)).await? {
             Some(_) => Restart::Emergency,
-            None if self.store.0.log.end() == 0 => Restart::Cold,
+            None if is_new => Restart::Cold,
             None => Restart::Warm,
         })
     }
@@ -154,7 +199,10 @@ impl Core {
     /// Records that a run has begun, and says how the one before it ended.
     pub async fn begin_run(&self) -> Result<Restart, UnitError> {
         let (restart, mut unit) = (self.restart_due().await?, self.store.begin());
-        unit.put(&running_key(), Value::from([]))?;
+        unit.put(&running_key(&self.store), Value::from([]))?;
+        if self.store.plex().is_some() {
+            unit.put(&joined_key(&self.store), Value::from([]))?;
+        }
         unit.commit().map(|_| restart)
     }
 
@@ -199,14 +247,17 @@ impl Store {
     /// Records that this run ends in good order, so that the next begins as a warm start.
     pub fn note_orderly_end(&self) -> Result<(), UnitError> {
         let mut unit = self.begin();
-        unit.delete(&running_key())?;
+        unit.delete(&running_key(self))?;
         unit.commit().map(drop)
     }
 }
 
 impl Drop for Core {
     fn drop(&mut self) {
-        self.store.0.halt();
+        match self.store.plex() {
+            Some(plex) => plex.leave(),
+            None => self.store.0.halt(),
+        }
     }
 }
 

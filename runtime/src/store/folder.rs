@@ -76,6 +76,8 @@ pub enum OpenError {
         .0.display()
     )]
     Plain(PathBuf),
+    #[error(transparent)]
+    Plex(#[from] crate::plex::Trouble),
 }
 
 impl From<io::Error> for OpenError {

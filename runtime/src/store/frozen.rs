@@ -3,6 +3,7 @@
 //! Such a unit belongs to a store of its own, which shares the real one's data as it was and has its
 //! own locks. So it waits for nobody, nobody waits for it, and the code above it needs no other case.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::overlay::Overlay;
 use super::{Shared, Store};
 use crate::engine::{Change, Engine, Entries, Reader};
 use crate::log::Log;
-use crate::{Key, Order, Unit, Value};
+use crate::{Key, Order, Token, Unit, Value};
 
 /// Up to this weight the latest changes are copied. Past it they are frozen, which is quick but
 /// starts a checkpoint.
@@ -43,6 +44,10 @@ impl Store {
     /// change. What it reads must wait for a [`Store::token`] that is taken after this call.
     pub fn begin_snapshot(&self) -> Unit {
         let shared = &self.0;
+        if let Some(plex) = self.plex() {
+            let engine = plex.snapshot(Token::at(shared.log.end()));
+            return self.begin_over(Unchanging(engine), Overlay::default(), VecDeque::new());
+        }
         let mut tables = shared.tables.write();
         if shared.durable && tables.active.weight > COPIED_WEIGHT {
             shared.freeze(&mut tables);
@@ -51,7 +56,16 @@ impl Store {
         let active = Overlay { changes: tables.active.changes.clone(), ..Overlay::default() };
         let (frozen, engine) = (tables.frozen.clone(), Unchanging(shared.engine.snapshot()));
         drop(tables);
+        self.begin_over(engine, active, frozen)
+    }
 
+    fn begin_over(
+        &self,
+        engine: Unchanging,
+        active: Overlay,
+        frozen: VecDeque<Arc<Overlay>>,
+    ) -> Unit {
+        let shared = &self.0;
         let own =
             Shared::new(shared.env.clone(), Arc::new(engine), &shared.settings, Log::new(0, 0), 0);
         let mut tables = own.tables.write();

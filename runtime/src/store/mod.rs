@@ -11,6 +11,7 @@ mod frozen;
 mod journal;
 pub(crate) mod overlay;
 mod pairing;
+pub(crate) mod plex;
 pub(crate) mod prepared;
 mod queues;
 mod rebase;
@@ -57,6 +58,7 @@ pub(crate) struct Shared {
     pub engine: Arc<dyn Engine>,
     pub locks: Locks,
     pub unit_bytes: u64,
+    pub plex: Option<Box<plex::Plex>>,
     settings: Settings,
     prepared: prepared::Register,
     tables: RwLock<Tables>,
@@ -275,6 +277,7 @@ impl Shared {
             engine,
             locks: Locks::new(settings.limits.locks),
             unit_bytes: settings.limits.unit_size.as_u64(),
+            plex: None,
             settings: settings.clone(),
             prepared: prepared::Register::default(),
             tables: RwLock::default(),
@@ -309,16 +312,25 @@ impl Shared {
 
     /// The log's end orders stamps across restarts, and the counter orders them within a run.
     pub fn stamp(&self) -> [u8; 12] {
-        let count = self.stamps.fetch_add(1, Ordering::Relaxed);
+        let (clock, count) = match &self.plex {
+            Some(plex) => plex.stamp(),
+            None => {
+                let count = self.stamps.fetch_add(1, Ordering::Relaxed);
+                (self.log.end(), count)
+            }
+        };
         let mut stamp = [0; 12];
-        stamp[..6].copy_from_slice(&self.log.end().to_be_bytes()[2..]);
+        stamp[..6].copy_from_slice(&clock.to_be_bytes()[2..]);
         stamp[6..].copy_from_slice(&count.to_be_bytes()[2..]);
         stamp
     }
 
     /// Appends one record and publishes its changes. It does not wait for the disk.
     pub fn commit(&self, commit: Commit) -> Result<Token, UnitError> {
-        self.commit_even_if(commit, false)
+        match &self.plex {
+            Some(plex) => self.commit_to_plex(plex, commit),
+            None => self.commit_even_if(commit, false),
+        }
     }
 
     fn commit_even_if(&self, mut commit: Commit, read_only: bool) -> Result<Token, UnitError> {

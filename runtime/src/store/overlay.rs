@@ -87,7 +87,7 @@ pub(crate) struct Window {
     /// The part of the range for which `changes` is complete.
     pub from: Key,
     pub to: Key,
-    order: Order,
+    pub order: Order,
 }
 
 impl Window {
@@ -111,6 +111,11 @@ impl Window {
             (Some((beyond, _)), Order::Descending) => self.from = beyond.successor(),
             (None, _) => {}
         }
+    }
+
+    /// How many of the engine's entries [`Window::read`] may need for `limit`.
+    pub fn reach(&self, limit: usize) -> usize {
+        limit.saturating_add(self.changes.len())
     }
 
     /// The first `limit` entries of the window, with `engine` beneath it.

@@ -39,6 +39,10 @@ pub enum PrepareError {
          settle some, or raise the limit"
     )]
     TooMany(u32),
+    #[error(
+        "an IMSplex takes no two-phase commit, so the unit was backed out; commit it in one phase"
+    )]
+    InPlex,
     #[error(transparent)]
     Unit(#[from] UnitError),
 }
@@ -172,6 +176,9 @@ impl Store {
         let (shared, vote_key) = (&self.0, key(VOTE, name));
         if vote_key.len() > Key::MAX_BYTES {
             return Err(UnitError::KeyTooLong(vote_key.len()).into());
+        }
+        if shared.plex.is_some() {
+            return Err(PrepareError::InPlex);
         }
         let claims = shared.locks.owned_by(held);
         let ends = |claim: &Claim| (claim.from.to_vec(), claim.to.as_ref().map(|to| to.to_vec()));

@@ -171,7 +171,7 @@ impl Rebuild {
             contents: Arc::new(Contents { engine, generation, pairing: None }.into()),
             _lock: self.lock.clone(),
         };
-        Core::recover(&folder, &self.settings)?;
+        Core::redo(&folder, &self.settings)?;
         Ok(folder)
     }
 }

@@ -17,6 +17,7 @@ mod init;
 mod key;
 mod load;
 mod log;
+mod plex;
 mod replay;
 mod run;
 mod secure;
@@ -71,6 +72,9 @@ pub enum Command {
     /// Make keys, and encrypt what a system has stored with them
     #[command(subcommand)]
     Key(key::Key),
+    /// Move a system into an IMSplex or out of one, or copy one
+    #[command(subcommand)]
+    Plex(plex::Plex),
     /// Print or verify the log and its archives
     #[command(subcommand)]
     Log(log::Log),
@@ -108,6 +112,7 @@ impl Command {
             Self::Db(db) => db.run(product),
             Self::Dbrc(dbrc) => dbrc.run(product),
             Self::Key(key) => key.run(),
+            Self::Plex(plex) => plex.run(),
             Self::Log(log) => log.run(product),
             Self::Dli(dli) => dli.run(product),
             Self::Build(build) => build.run(),

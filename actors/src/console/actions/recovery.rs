@@ -164,7 +164,9 @@ async fn end_log_file(hub: &Hub) -> Result<String, String> {
 /// `/DBDUMP` and `/DBRECOVERY` end the log file, so that a database's last changes are archived.
 pub(super) async fn switch_log_after(call: &Call, report: &mut Report<'_>) {
     let by_default = matches!(call.command().name, "/DBDUMP DB" | "/DBRECOVERY DB");
-    if by_default && !call.has("NOFEOV") || call.lists("OPTION", "FEOV") {
+    if by_default && !call.has("NOFEOV") && call.hub.store.plex().is_none()
+        || call.lists("OPTION", "FEOV")
+    {
         match end_log_file(&call.hub).await {
             Ok(switched) => report.note(switched),
             Err(why) => report.warn(format!("The log was not switched: {why}.")),

@@ -34,7 +34,7 @@ pub struct Csl {
     pub(super) members: sci::Members,
     trail: audit::Trail,
     tokens: automation::Waits,
-    schedule_changed: Notify,
+    pub(crate) schedule_changed: Notify,
     pub(crate) ways_in: ways_in::WaysIn,
     /// The system's data folder.
     pub(super) data: PathBuf,

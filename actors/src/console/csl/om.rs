@@ -112,7 +112,12 @@ async fn manage(hub: &Hub, request: Request) -> Answered {
         }
     };
     let command = parsed.as_ref().map(|parsed| parsed.command);
-    oversee(hub, (issuer, text), (command, parsed.as_ref()), carry_out).await
+    let answered = oversee(hub, (issuer, text), (command, parsed.as_ref()), carry_out).await;
+    if command.is_some_and(|command| command.changes) && answered.denial.is_none() {
+        // This fails only if the core has stopped, which the gate reports.
+        let _ = hub.until_members_have_heard().await;
+    }
+    answered
 }
 
 /// Has a command carried out if its issuer may enter it, in sight of the trail and the exits.

@@ -113,6 +113,7 @@ pub(super) fn child(hub: &Arc<Hub>) -> Child {
 
 async fn run(_membership: Membership, hub: Arc<Hub>) -> Result<(), Fault> {
     hub.presence.watch().wait_for(|status| status.role == Role::Active).await?;
+    let _duty = hub.duty("schedule").await?;
     loop {
         if !hub.presence.takes_input() {
             tokio::time::sleep(WHILE_CLOSED).await;

@@ -14,6 +14,9 @@ use downey_config::Name;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::Hub;
+use crate::plex::{NameClaim, Note};
+
 /// How long the holder of an id has to find that its peer is gone.
 const GRACE: Duration = Duration::from_millis(250);
 
@@ -70,6 +73,7 @@ pub(super) struct Clients(Mutex<BTreeMap<Name, Arc<Line>>>);
 pub(super) struct Claim {
     clients: Arc<Clients>,
     pub id: Name,
+    shared: NameClaim,
 }
 
 impl Drop for Claim {
@@ -80,6 +84,25 @@ impl Drop for Claim {
     }
 }
 
+impl Claim {
+    /// Takes the id from the other members of a plex too, if it is free or its holder lets go.
+    pub async fn across_members(mut self, hub: &Hub, signal: Signal) -> Option<Self> {
+        let mut shared = hub.claim_name(self.id).await.ok()?;
+        if shared.is_none() && matches!(signal, Signal::Close) {
+            hub.tell_members(Note::HangUp(self.id)).ok()?;
+        }
+        // A holder that has been killed is fenced within a second.
+        for _ in 0..20 {
+            if shared.is_none() {
+                tokio::time::sleep(GRACE / 5).await;
+                shared = hub.claim_name(self.id).await.ok()?;
+            }
+        }
+        self.shared = shared?;
+        Some(self)
+    }
+}
+
 impl Clients {
     /// Takes `id`, or gives the line to its holder.
     pub fn try_claim(self: &Arc<Self>, id: Name, line: &Arc<Line>) -> Result<Claim, Arc<Line>> {
@@ -87,7 +110,7 @@ impl Clients {
             Entry::Occupied(holder) => return Err(holder.get().clone()),
             Entry::Vacant(free) => free.insert(line.clone()),
         };
-        Ok(Claim { clients: self.clone(), id })
+        Ok(Claim { clients: self.clone(), id, shared: NameClaim::default() })
     }
 
     /// Takes `id` if it is free, or if its holder lets go once it gets `signal`.

@@ -94,7 +94,7 @@ impl Terminal<'_> {
         };
         let _lease = tpipe.as_ref().map(|tpipe| tpipe.lease_output_of(tag));
         let (terms, has_key) = (self.holding(terms, tag, tpipe.as_ref()), entry.key.is_some());
-        let since_now = Wanted::OutputOf(tag, MessageId::first_at(hub.store.token().position()));
+        let since_now = Wanted::OutputOf(tag, MessageId::first_at(hub.store.queue_position()));
         let entered = async {
             let answer = hub.enter_in(self.session, entry, terms).await?;
             if answer == Answer::NoReply && !input.options.dfs2082 {
@@ -178,7 +178,12 @@ impl Terminal<'_> {
         }
         let is_single = matches!(mode, ResumeMode::Single | ResumeMode::SingleWait);
         let waits = matches!(mode, ResumeMode::SingleWait | ResumeMode::Auto);
-        let newer = MessageId::first_at(hub.store.token().position() + 1);
+        if hub.store.plex().is_some()
+            && let Err(refusal) = hub.once_safe(Ok(())).await
+        {
+            return self.voice.refuse(&refusal).await;
+        }
+        let newer = MessageId::first_at(hub.store.queue_position() + 1);
         let (mut on, mut is_over) = (TimerUse::Resume, false);
         loop {
             let next = async {

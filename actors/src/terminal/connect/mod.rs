@@ -167,6 +167,10 @@ async fn identify(
         let signal =
             if header.options.cancel_duplicate { Signal::Close } else { Signal::WatchPeer };
         let claim = clients.claim(name_of(hub, header.client_id), line, signal).await;
+        let claim = match claim {
+            Some(claim) => claim.across_members(hub, signal).await,
+            None => None,
+        };
         if claim.is_some() || !header.options.generate_client_id {
             return claim.map(|claim| (claim, false));
         }

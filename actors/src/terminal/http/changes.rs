@@ -48,7 +48,7 @@ pub(super) async fn follow(hub: Shared, request: HttpRequest) -> Response {
     }
     let after = match after.as_deref() {
         None => None,
-        Some("now") => Some(Cursor::after(hub.store.token().position())),
+        Some("now") => Some(Cursor::after(hub.store.queue_position())),
         Some(text) => Some(text.parse().map_err(|_| {
             Failure::bad_request("after is not a position. Give the next of a reply, or now.")
         })?),

@@ -145,14 +145,15 @@ pub(super) async fn open(
     }
     let asked =
         telnet::Request { kind: format!("IBM-3279-{}-E", model.unwrap_or(2)), name: terminal };
-    let seat = Seat::take(&hub, &asked, hub.principal).map_err(|rejection| match rejection {
-        Rejection::Unavailable if hub.presence.takes_input() => {
-            Refusal::TooMany("terminals.lterms").into()
-        }
-        Rejection::Unavailable => hub.presence.not_active().into(),
-        Rejection::InUse => Failure::new(StatusCode::CONFLICT, "IN_USE", rejection.to_string()),
-        Rejection::BadName | Rejection::BadType => Failure::bad_request(rejection.to_string()),
-    })?;
+    let seat =
+        Seat::take(&hub, &asked, hub.principal).await.map_err(|rejection| match rejection {
+            Rejection::Unavailable if hub.presence.takes_input() => {
+                Refusal::TooMany("terminals.lterms").into()
+            }
+            Rejection::Unavailable => hub.presence.not_active().into(),
+            Rejection::InUse => Failure::new(StatusCode::CONFLICT, "IN_USE", rejection.to_string()),
+            Rejection::BadName | Rejection::BadType => Failure::bad_request(rejection.to_string()),
+        })?;
     let id = format!("{:016x}{:016x}", hub.env().random(), hub.env().random());
     let glass = Glass { display: Display::new(seat.model), writes: 0, is_closed: false };
     let (keys, received) = mpsc::channel(1);

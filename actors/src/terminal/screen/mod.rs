@@ -36,7 +36,8 @@ async fn serve(hub: Arc<Hub>, stream: Stream, peer: SocketAddr) {
     let negotiate = async {
         let (mut telnet, mut request) = Telnet::answer(stream).await?;
         loop {
-            match Seat::take(&hub, &request, Principal::nobody(Way::Screen, Some(peer.ip()))) {
+            match Seat::take(&hub, &request, Principal::nobody(Way::Screen, Some(peer.ip()))).await
+            {
                 Ok(seat) => {
                     return telnet.accept(&request, seat.name()).await.map(|()| (telnet, seat));
                 }
@@ -80,10 +81,15 @@ pub(crate) struct Seat {
     closer: Arc<Closer>,
     pub model: Model,
     is_generated: bool,
+    _shared: crate::plex::NameClaim,
 }
 
 impl Seat {
-    pub fn take(hub: &Hub, request: &Request, mut client: Principal) -> Result<Self, Rejection> {
+    pub async fn take(
+        hub: &Hub,
+        request: &Request,
+        mut client: Principal,
+    ) -> Result<Self, Rejection> {
         client.way = Way::Screen;
         let model = Model::named(&request.kind).ok_or(Rejection::BadType)?;
         if !hub.presence.takes_input() {
@@ -106,7 +112,9 @@ impl Seat {
         let (node, closer) = (session.node.as_ref(), Arc::<Closer>::default());
         let node = node.filter(|node| node.connections().is_empty()).ok_or(Rejection::InUse)?;
         node.connect(Arc::<Closer>::downgrade(&closer));
-        Ok(Self { session, closer, model, is_generated: request.name.is_none() })
+        let claimed = hub.claim_name(node.name).await.map_err(|_| Rejection::Unavailable)?;
+        let _shared = claimed.ok_or(Rejection::InUse)?;
+        Ok(Self { session, closer, model, is_generated: request.name.is_none(), _shared })
     }
 
     pub fn name(&self) -> Name {

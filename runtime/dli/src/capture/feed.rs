@@ -137,7 +137,7 @@ pub async fn read(
     limit: usize,
     database: Option<Name>,
 ) -> Result<Page, FeedError> {
-    let end = unit.store().token().position();
+    let end = unit.store().queue_position();
     if after.position > end {
         return Err(FeedError::Unknown { end });
     }

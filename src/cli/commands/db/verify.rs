@@ -38,7 +38,7 @@ impl Verify {
         super::require_data(&self.folder)?;
         let unsound = super::with_store(&self.folder, async |store| {
             let mut unsound = Vec::new();
-            if self.dbd.is_none() {
+            if self.dbd.is_none() && store.plex().is_none() {
                 let librarian = super::dbrc::librarian(&self.folder, store, &definitions)?;
                 if !check_files(&librarian, &mut unsound).await? {
                     return Ok(unsound);

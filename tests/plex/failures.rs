@@ -1,0 +1,126 @@
+//! Members and engines that fail under load. Nothing may be lost or repeated.
+
+use serde_json::json;
+
+use super::{Depositors, Plex};
+use crate::harness::{Server, Signal, wait_until};
+use crate::two_phase::postgres::{Relay, Step};
+
+const QUICK: &[&str] = &["plex.timeout=1s"];
+
+fn is_active(member: &Server) -> bool {
+    member.status().is_some_and(|status| status["role"] == "active")
+}
+
+/// A member may lose its place just after it has been seen to have one.
+fn settled(member: &Server) -> &Server {
+    let ask = || member.open("http").transact("BALANCE 1", None);
+    wait_until("the member to serve", || ask().is_ok_and(|response| response.status == 200));
+    member
+}
+
+#[test]
+fn members_are_killed_and_then_restarted_in_turn() {
+    let plex = Plex::new();
+    let mut members = [1, 2, 3].map(|number| plex.serve(number, &[]));
+    let books = Depositors::at(&members.each_ref()).during(|clients| {
+        for (round, at) in [0, 1, 2, 0, 1, 2].into_iter().enumerate() {
+            match round {
+                0..3 => members[at].kill(),
+                _ => drop(members[at].terminate().succeeds()),
+            }
+            clients.are_served();
+            members[at] = plex.serve(at + 1, &[]);
+            clients.point_at(&members.each_ref());
+            clients.are_served();
+        }
+    });
+    members.iter().for_each(|member| assert_eq!(member.audit(), books));
+    members[0].wait_for_output("warm start");
+}
+
+#[test]
+fn a_frozen_member_is_fenced_and_joins_again_when_it_thaws() {
+    let plex = Plex::new();
+    let mut members = [1, 2].map(|number| plex.serve(number, QUICK));
+    let books = Depositors::at(&members.each_ref()).during(|clients| {
+        members[0].signal(Signal::STOP);
+        members[1].wait_for_output("PLX010 IMS1 was silent");
+        // The frozen member's clients still wait for it, and it may have held this branch.
+        assert_eq!(settled(&members[1]).transact("DEBCRED 50 1 1 0"), "OK 0");
+        members[0].signal(Signal::CONT);
+        members[0].wait_for_output("PLX009");
+        clients.are_served();
+    });
+    let found = settled(&members[0]).audit();
+    assert_eq!((found.sum, found.history), (books.sum, books.history + 1));
+}
+
+#[test]
+fn a_member_that_is_cut_off_refuses_input_until_it_is_back() {
+    let plex = Plex::new();
+    let relay = Relay::before(&plex.engine);
+    let far = plex.serve(1, &[&format!("plex.url={}", relay.url()), QUICK[0]]);
+    let near = plex.serve(2, QUICK);
+    let books = Depositors::at(&[&far, &near]).during(|clients| {
+        relay.cut(true);
+        clients.are_served();
+        let ask = || far.open("http").transact("BALANCE 1", None);
+        wait_until("a refusal", || ask().is_ok_and(|it| it.status == 503 && !is_active(&far)));
+        relay.cut(false);
+        settled(&far);
+    });
+    assert_eq!(settled(&far).audit(), books);
+}
+
+#[test]
+fn a_commit_whose_answer_is_lost_is_looked_up() {
+    let plex = Plex::new();
+    let relay = Relay::before(&plex.engine);
+    let member = plex.serve(1, &[&format!("plex.url={}", relay.url()), "plex.timeout=2s"]);
+    // The commit carries the reply, which is kept under the key.
+    for (step, key, status) in [(Step::After("OK 5"), "a", 200), (Step::Before("OK 10"), "b", 503)]
+    {
+        std::thread::scope(|scope| {
+            let mut asking = None;
+            let ask = || member.open("http").transact("DEBCRED 7 1 1 5", Some(key)).unwrap();
+            relay.hold(step, || asking = Some(scope.spawn(ask)));
+            assert_eq!(asking.unwrap().join().unwrap().status, status);
+        });
+        relay.release();
+        relay.wait_for_its_end();
+        assert_eq!(settled(&member).transact("BALANCE 7"), "OK 5");
+    }
+}
+
+#[test]
+fn members_answer_503_while_the_engine_is_down_and_resume_unaided() {
+    let mut plex = Plex::new();
+    let members = [1, 2].map(|number| plex.serve(number, &[]));
+    let books = Depositors::at(&members.each_ref()).during(|_| {
+        plex.engine.kill();
+        for member in &members {
+            let ask = || member.open("http").transact("BALANCE 1", None);
+            let is_refusal = |it: crate::harness::Response| {
+                it.json()["code"] == json!("NOT_ACTIVE") && it.header("retry-after").is_some()
+            };
+            wait_until("a refusal", || ask().is_ok_and(is_refusal));
+        }
+        plex.engine.start(0);
+    });
+    members.iter().for_each(|member| assert_eq!(settled(member).audit(), books));
+}
+
+#[test]
+fn members_follow_the_engine_to_its_synchronous_replica() {
+    let mut plex = Plex::new();
+    let replica = plex.engine.synchronous_replica();
+    plex.url =
+        format!("postgresql://bank@{},{}/postgres", replica.address(), plex.engine.address());
+    let members = [1, 2].map(|number| plex.serve(number, &[]));
+    let books = Depositors::at(&members.each_ref()).during(|_| {
+        plex.engine.kill();
+        assert_eq!(replica.query("SELECT pg_promote()"), "t");
+    });
+    members.iter().for_each(|member| assert_eq!(settled(member).audit(), books));
+}
