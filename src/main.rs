@@ -4,6 +4,8 @@
 mod bank;
 #[path = "../examples/phonebook/sample.rs"]
 mod phonebook;
+#[path = "../examples/wholesale/wholesale.rs"]
+mod wholesale;
 
 use downey::{Application, Name, Sample};
 
@@ -26,6 +28,14 @@ const SAMPLES: &[Sample] = &[
         application: Application::new,
         load_psb: Name::new("PHONEBK"),
         load: |ims, scale| Box::pin(phonebook::load(ims, scale)),
+    },
+    Sample {
+        name: "wholesale",
+        defs: wholesale::DEFS,
+        programs: &[],
+        application: wholesale::application,
+        load_psb: Name::new("WHOLESAL"),
+        load: |ims, scale| Box::pin(wholesale::load(ims, scale)),
     },
 ];
 

@@ -26,5 +26,6 @@ mod sql;
 mod standby;
 mod tls;
 mod two_phase;
+mod wholesale;
 #[cfg(feature = "outside-tests")]
 mod zowe;

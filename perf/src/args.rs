@@ -31,10 +31,10 @@ pub struct LoadArgs {
     /// Give each HTTP request an idempotency key of its own
     #[arg(long, requires = "http")]
     idempotency_keys: bool,
-    /// debit-credit, transfer, balance or mixed for the bank sample, or a TOML file
+    /// debit-credit, transfer, balance or mixed for the bank sample, wholesale, or a TOML file
     #[arg(long, short, value_name = "NAME|FILE", default_value = "debit-credit")]
     workload: String,
-    /// The scale that the bank sample was loaded with [default: 1]
+    /// The scale that the sample was loaded with [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     scale: Option<u32>,
     /// Connections, each with one request in flight

@@ -26,6 +26,8 @@ pub struct Report {
     pub ok: u64,
     /// Requests of the warm-up that got the expected reply.
     pub warm_up_ok: u64,
+    /// Both together, by the reply that the workload expects.
+    pub ok_by_reply: BTreeMap<String, u64>,
     /// `ok` for each second.
     pub rate: f64,
     /// Absent if `ok` is 0.

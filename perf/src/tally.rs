@@ -46,6 +46,7 @@ pub(crate) struct Tally<'a> {
     totals: &'a Totals,
     warm_up: Duration,
     warm_up_ok: u64,
+    ok_by_reply: BTreeMap<&'a str, u64>,
     latency_ns: Histogram<u64>,
     series: Vec<Second>,
     errors: BTreeMap<String, ErrorKind>,
@@ -61,6 +62,7 @@ impl<'a> Tally<'a> {
             totals,
             warm_up,
             warm_up_ok: 0,
+            ok_by_reply: BTreeMap::new(),
             latency_ns: latency_ns.expect("the bounds are valid"),
             series: Vec::new(),
             errors: BTreeMap::new(),
@@ -69,10 +71,14 @@ impl<'a> Tally<'a> {
         }
     }
 
-    pub fn record(&mut self, start: Start, now: Duration, outcome: Result<(), Failure>) {
+    /// A good outcome is the pattern that the reply matched.
+    pub fn record(&mut self, start: Start, now: Duration, outcome: Result<&'a str, Failure>) {
         self.totals.finished.fetch_add(start.measured.into(), Relaxed);
         match outcome {
-            Ok(()) => self.succeed(start, now),
+            Ok(reply) => {
+                *self.ok_by_reply.entry(reply).or_default() += 1;
+                self.succeed(start, now);
+            }
             Err(failure) => {
                 if start.measured {
                     self.second(now).errors += 1;
@@ -125,6 +131,9 @@ impl<'a> Tally<'a> {
         self.lost_connections += other.lost_connections;
         self.longest_gap = self.longest_gap.max(other.longest_gap);
         self.latency_ns.add(other.latency_ns).expect("the bounds are the same");
+        for (reply, count) in other.ok_by_reply {
+            *self.ok_by_reply.entry(reply).or_default() += count;
+        }
         self.extend_series(other.series.len());
         for (sum, second) in self.series.iter_mut().zip(other.series) {
             sum.ok += second.ok;
@@ -160,6 +169,7 @@ impl<'a> Tally<'a> {
             seconds,
             ok,
             warm_up_ok: self.warm_up_ok,
+            ok_by_reply: self.ok_by_reply.iter().map(|(&it, &count)| (it.into(), count)).collect(),
             rate: if ok == 0 { 0.0 } else { ok as f64 / seconds },
             latency_ms: (ok > 0).then(|| Latency {
                 mean: millis(self.latency_ns.mean() as u64),
@@ -198,12 +208,12 @@ mod tests {
         let start = |due| Start { due: ms(due), measured: due >= 1000 };
         let totals = Totals::default();
         let [mut first, mut second] = [(); 2].map(|()| Tally::new(&totals, ms(1000)));
-        first.record(start(0), ms(900), Ok(()));
+        first.record(start(0), ms(900), Ok("OK"));
         first.record(start(900), ms(950), Err(Failure::new("timeout", "early")));
-        first.record(start(1000), ms(1100), Ok(()));
-        second.record(start(1000), ms(1200), Ok(()));
+        first.record(start(1000), ms(1100), Ok("OK"));
+        second.record(start(1000), ms(1200), Ok("OK"));
         second.record(start(1200), ms(2500), Err(Failure::new("timeout", "late")));
-        first.record(start(1100), ms(3100), Ok(()));
+        first.record(start(1100), ms(3100), Ok("OK"));
         first.absorb(second);
 
         let target = Target::Http { address: String::new(), idempotency_keys: false };
@@ -211,6 +221,7 @@ mod tests {
         let report = first.report(&Load { length: Length::Time(ms(3000)), ..load }, ms(4000));
         assert_eq!((report.ok, report.warm_up_ok, report.errors, report.rate), (3, 1, 2, 1.0));
         assert_eq!((report.longest_gap_ms, report.longest_gap_at_seconds), (1900.0, 0.2));
+        assert_eq!(report.ok_by_reply, [("OK".into(), 4)].into());
         let series: Vec<_> = report.series.iter().map(|s| (s.ok, s.errors, s.max_ms)).collect();
         assert_eq!(series, [(2, 0, 200.0), (0, 1, 0.0), (1, 0, 2000.0)]);
         assert_eq!(report.latency_ms.unwrap().p50.round(), 200.0);

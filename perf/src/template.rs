@@ -15,7 +15,10 @@ pub(crate) struct Template(Vec<Piece<Range>>);
 
 /// An expected reply, such as `OK {number}`.
 #[derive(Clone, Debug)]
-pub(crate) struct Pattern(Vec<Piece<Wildcard>>);
+pub(crate) struct Pattern {
+    pub text: String,
+    pieces: Vec<Piece<Wildcard>>,
+}
 
 #[derive(Clone, Debug)]
 enum Piece<T> {
@@ -91,13 +94,13 @@ impl Pattern {
         if before_last.any(|piece| matches!(piece, Piece::Placeholder(Wildcard::Rest))) {
             return Err("{rest} must come last in the reply".into());
         }
-        Ok(Self(pieces))
+        Ok(Self { text: text.into(), pieces })
     }
 
     /// Whether `reply` fits. Blanks at its end do not count.
     pub fn matches(&self, reply: &[u8]) -> bool {
         let mut rest = reply;
-        for piece in &self.0 {
+        for piece in &self.pieces {
             let after = match piece {
                 Piece::Text(text) => rest.strip_prefix(text.as_bytes()),
                 Piece::Placeholder(Wildcard::Number) => strip_number(rest),

@@ -151,7 +151,11 @@ impl<'a> Worker<'a> {
         if due > now {
             let pause = Timespec::try_from(due - now).expect("it is less than a sweep interval");
             let registry = self.poll.registry().as_fd();
-            rustix::event::poll(&mut [PollFd::new(&registry, PollFlags::IN)], Some(&pause))?;
+            let watched = &mut [PollFd::new(&registry, PollFlags::IN)];
+            if rustix::event::poll(watched, Some(&pause))? == 0 {
+                events.clear();
+                return Ok(());
+            }
         }
         self.poll.poll(events, Some(Duration::ZERO))
     }
@@ -231,9 +235,9 @@ impl<'a> Worker<'a> {
 
     fn finish(&mut self, id: usize, now: Duration, verdict: Verdict) {
         let client = &mut self.clients[id];
-        if let State::Waiting { start, .. } = client.state {
+        if let State::Waiting { start, expected, .. } = client.state {
             self.in_flight -= 1;
-            self.tally.record(start, now, verdict.outcome);
+            self.tally.record(start, now, verdict.outcome.map(|()| &*expected.text));
         }
         client.received.clear();
         if verdict.reusable && client.unsent.is_empty() {

@@ -14,6 +14,7 @@ use crate::template::{Pattern, Template};
 const MAX_FILE_BYTES: u64 = 16 << 20;
 const ACCOUNTS_PER_BRANCH: u64 = 100_000;
 const TELLERS_PER_BRANCH: u64 = 10;
+const BUILT_IN: &str = "debit-credit, transfer, balance, mixed or wholesale";
 
 /// A weighted choice of requests, each with the reply that it should get.
 #[derive(Clone, Debug)]
@@ -54,7 +55,7 @@ impl Workload {
     /// If `scale` is 0.
     pub fn debit_credit(scale: u32) -> Self {
         assert!(scale > 0, "a bank has at least one branch");
-        Self::bank("debit-credit", scale).expect("the name is built in")
+        Self::built_in("debit-credit", scale).expect("the name is built in")
     }
 
     /// Reads a workload file's text. `name` appears in the report and in errors.
@@ -101,34 +102,20 @@ impl Workload {
 
     /// A built-in workload, or else the one in the file of this name.
     pub(crate) fn named(name: &str, scale: Option<u32>) -> Result<Self, LoadError> {
-        if let Some(workload) = Self::bank(&name.to_ascii_lowercase(), scale.unwrap_or(1)) {
+        if let Some(workload) = Self::built_in(&name.to_ascii_lowercase(), scale.unwrap_or(1)) {
             return Ok(workload);
         }
         let invalid = |problem| LoadError::Workload { name: name.into(), problem };
-        let source = read(name.as_ref()).map_err(|error| {
-            invalid(format!("{error}. Give a TOML file, debit-credit, transfer, balance or mixed."))
-        })?;
+        let source = read(name.as_ref())
+            .map_err(|error| invalid(format!("{error}. Give a TOML file, {BUILT_IN}.")))?;
         if scale.is_some() {
             return Err(invalid("a file has its own ranges, so leave out --scale".into()));
         }
         Self::from_toml(name, &source)
     }
 
-    fn bank(name: &str, scale: u32) -> Option<Self> {
-        let account = format!("{{1..{}}}", u64::from(scale) * ACCOUNTS_PER_BRANCH);
-        let teller = format!("{{1..{}}}", u64::from(scale) * TELLERS_PER_BRANCH);
-        let branch = format!("{{1..{scale}}}");
-        let debit_credit =
-            (format!("DEBCRED {account} {teller} {branch} {{-5000..5000}}"), "OK {number}");
-        let transfer = (format!("TRANSFER {account} {account} {{1..5000}}"), "OK");
-        let balance = (format!("BALANCE {account}"), "OK {number}");
-        let requests = match name {
-            "debit-credit" => vec![(debit_credit, 1)],
-            "transfer" => vec![(transfer, 1)],
-            "balance" => vec![(balance, 1)],
-            "mixed" => vec![(debit_credit, 4), (transfer, 1), (balance, 5)],
-            _ => return None,
-        };
+    fn built_in(name: &str, scale: u32) -> Option<Self> {
+        let requests = if name == "wholesale" { wholesale(scale) } else { bank(name, scale)? };
         let mut workload = Self { name: format!("{name} at scale {scale}"), requests: Vec::new() };
         for ((text, reply), weight) in requests {
             let text = Template::parse(&text).expect("the built-in texts are valid");
@@ -158,6 +145,40 @@ impl Workload {
         request.text.render(rng, text);
         &request.reply
     }
+}
+
+/// A request's text and its reply, with its weight.
+type Weighted = ((String, &'static str), u32);
+
+fn bank(name: &str, scale: u32) -> Option<Vec<Weighted>> {
+    let account = format!("{{1..{}}}", u64::from(scale) * ACCOUNTS_PER_BRANCH);
+    let teller = format!("{{1..{}}}", u64::from(scale) * TELLERS_PER_BRANCH);
+    let branch = format!("{{1..{scale}}}");
+    let debit_credit =
+        (format!("DEBCRED {account} {teller} {branch} {{-5000..5000}}"), "OK {number}");
+    let transfer = (format!("TRANSFER {account} {account} {{1..5000}}"), "OK");
+    let balance = (format!("BALANCE {account}"), "OK {number}");
+    Some(match name {
+        "debit-credit" => vec![(debit_credit, 1)],
+        "transfer" => vec![(transfer, 1)],
+        "balance" => vec![(balance, 1)],
+        "mixed" => vec![(debit_credit, 4), (transfer, 1), (balance, 5)],
+        _ => return None,
+    })
+}
+
+/// As many payments as orders. One order in a hundred ends with an item that does not exist.
+fn wholesale(scale: u32) -> Vec<Weighted> {
+    let customer = format!("{{1..{scale}}} {{1..10}} {{1..300}}");
+    let order = |lines| format!("NEWORDER {customer}{}", " {1..10000} {1..10}".repeat(lines));
+    let kinds = (5..=15).flat_map(|lines| {
+        [
+            ((order(lines), "ORDER {number} TOTAL {number}"), 99),
+            ((order(lines - 1) + " 10001 1", "ERROR there is no item 10001"), 1),
+            ((format!("PAYMENT {customer} {{100..500000}}"), "PAID {number}"), 100),
+        ]
+    });
+    kinds.collect()
 }
 
 fn read(path: &Path) -> io::Result<String> {

@@ -24,10 +24,10 @@ const REMOVAL_TRIES: usize = 5;
 pub struct Init {
     #[command(flatten)]
     folder: Folder,
-    /// The sample to write and load: bank or phonebook
+    /// The sample to write and load: bank, phonebook or wholesale
     #[arg(long, value_name = "NAME")]
     sample: Option<String>,
-    /// The size of the sample's data; the bank has 100,000 accounts for each, and the phonebook 10 entries [default: 1]
+    /// The size of the sample's data; the bank has 100,000 accounts for each, the phonebook 10 entries, and wholesale a warehouse [default: 1]
     #[arg(long, value_name = "N", requires = "sample", value_parser = clap::value_parser!(u32).range(1..))]
     scale: Option<u32>,
 }

@@ -1,0 +1,14 @@
+* The wholesaler's programs and transaction codes.
+*
+* These two get another region only when their queues grow long.
+         APPLCTN PSB=NEWORDER,PGMTYPE=TP,SCHDTYP=PARALLEL
+         TRANSACT CODE=NEWORDER,MODE=SNGL,PARLIM=256
+*
+         APPLCTN PSB=PAYMENT,PGMTYPE=TP,SCHDTYP=PARALLEL
+         TRANSACT CODE=PAYMENT,MODE=SNGL,PARLIM=256
+*
+         APPLCTN PSB=TALLY,PGMTYPE=TP,SCHDTYP=PARALLEL
+         TRANSACT CODE=TALLY,MODE=SNGL
+*
+         APPLCTN PSB=WHOLESAL,PGMTYPE=BATCH
+         END
