@@ -35,6 +35,9 @@ class Options:
     seconds: int
     sweep_seconds: int
     long_seconds: int
+    soak_seconds: int
+    soak_rate: int
+    soak_seed: int
     backlog: int
     downey: Path
     earlier: Path | None
@@ -61,16 +64,12 @@ class Bench:
             )
         return self._base[name]
 
-    @contextmanager
-    def fresh(self, kind: type[D], scale: int) -> Iterator[D]:
+    def fresh(self, kind: type[D], scale: int) -> AbstractContextManager[D]:
         """A system for one section alone, which is audited afterwards."""
-        system = self._start(kind(self._folder(Downey.name), scale, self.options.downey))
-        try:
-            yield system
-            if scale:
-                self.turn(system).audit()
-        finally:
-            self._discard(system)
+        return self._briefly(kind(self._folder(Downey.name), scale, self.options.downey))
+
+    def fresh_peer(self, kind: type[Postgres]) -> AbstractContextManager[Postgres]:
+        return self._briefly(kind(self._folder(kind.name), BASE_SCALE))
 
     def fresh_downey(self, scale: int) -> AbstractContextManager[Downey]:
         return self.fresh(Downey, scale)
@@ -85,18 +84,24 @@ class Bench:
         return system
 
     def best_clients(self, name: str) -> int:
-        """Doubles the clients until two counts in a row bring no better rate."""
         if name not in self.clients:
-            system = self.turn(self.base(name))
-            rates = self.sweeps[name] = {}
-            for clients in system.client_counts:
-                warm_up = 0 if rates else WARM_UP_SECONDS
-                rates[clients] = system.measure(clients, self.options.sweep_seconds, warm_up)
-                say(f"  sweep: {name}, {clients} clients: {rates[clients]:,.0f} a second")
-                if clients >= 4 * max(rates, key=rates.__getitem__):
-                    break
-            self.clients[name] = max(rates, key=rates.__getitem__)
+            self.clients[name], self.sweeps[name] = self.sweep(self.base(name))
         return self.clients[name]
+
+    def sweep(self, system: System) -> tuple[int, dict[int, float]]:
+        """Doubles the clients until two counts in a row bring no better rate.
+
+        Returns the best count, and the rate of each.
+        """
+        rates: dict[int, float] = {}
+        self.turn(system)
+        for clients in system.client_counts:
+            warm_up = 0 if rates else WARM_UP_SECONDS
+            rates[clients] = system.measure(clients, self.options.sweep_seconds, warm_up)
+            say(f"  sweep: {system.name}, {clients} clients: {rates[clients]:,.0f} a second")
+            if clients >= 4 * max(rates, key=rates.__getitem__):
+                break
+        return max(rates, key=rates.__getitem__), rates
 
     def interleave(self, entrants: Mapping[str, tuple[System, int]]) -> dict[str, list[float]]:
         """Measures each system with its clients once a round, and rotates who goes first."""
@@ -125,6 +130,16 @@ class Bench:
     def close(self) -> None:
         while self._running:
             self._discard(self._running[-1])
+
+    @contextmanager
+    def _briefly(self, system: S) -> Iterator[S]:
+        self._start(system)
+        try:
+            yield system
+            if system.scale:
+                self.turn(system).audit()
+        finally:
+            self._discard(system)
 
     def _folder(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name.lower()}-", dir=self._scratch))

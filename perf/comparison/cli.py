@@ -33,6 +33,9 @@ def main() -> int:
         seconds=arguments.seconds,
         sweep_seconds=arguments.sweep_seconds,
         long_seconds=arguments.long_seconds,
+        soak_seconds=arguments.soak_seconds,
+        soak_rate=arguments.soak_rate,
+        soak_seed=arguments.soak_seed,
         backlog=arguments.backlog,
         downey=arguments.downey.resolve(),
         earlier=arguments.earlier and arguments.earlier.resolve(),
@@ -43,7 +46,8 @@ def main() -> int:
         if "earlier" in arguments.sections:
             parser.error("the section `earlier` needs --earlier PATH, the binary to compare with")
         possible = [name for name in possible if name != "earlier"]
-    names = list(dict.fromkeys(arguments.sections)) or possible
+    # `throughput` has all that `echo` has.
+    names = list(dict.fromkeys(arguments.sections)) or [it for it in possible if it != "echo"]
     for name in names:
         if name not in possible:
             parser.error(f"with these systems, the sections are {', '.join(possible)}; not {name}")
@@ -141,6 +145,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=_at_least(1), default=5, metavar="N", help="length of a turn")
     add("--sweep-seconds", type=_at_least(1), default=2, metavar="N", help="for each client count")
     add("--long-seconds", type=_at_least(3), default=300, metavar="N", help="length of long-run")
+    add("--soak-seconds", type=_at_least(30), default=1800, metavar="N", help="length of soak")
+    add("--soak-rate", type=_at_least(1), default=1000, metavar="N", help="its requests a second")
+    add("--soak-seed", type=_at_least(0), default=1, metavar="N", help="repeats its schedule")
     add("--backlog", type=_at_least(50), default=5_000_000, metavar="N", help="messages to queue")
     add("--systems", type=_systems, default="downey,postgresql,redis", help="what to measure")
     add("--clients", type=_clients, default="", metavar="SYSTEM=N,...", help="skips their sweeps")

@@ -19,6 +19,7 @@ class Downey(System):
     """Scale 0 is an empty system, with no sample."""
 
     name = "Downey"
+    sample = "bank"
     client_counts = (32, 64, 128, 256, 512, 1024, 2048, 4096)
 
     def __init__(self, folder: Path, scale: int, binary: Path) -> None:
@@ -32,7 +33,7 @@ class Downey(System):
         self.headers: dict[str, str] = {}
 
     def start(self) -> None:
-        sample = ["--sample", "bank", "--scale", self.scale] if self.scale else []
+        sample = ["--sample", self.sample, "--scale", self.scale] if self.scale else []
         run(self.binary, "init", self.directory, *sample, env=self.env)
         began = time.monotonic()
         self._serve()
@@ -66,7 +67,7 @@ class Downey(System):
 
         Any error is allowed if `allowed_errors` is None.
         """
-        command = [str(self.binary), "load", "--json", f"--to={self.endpoints['http']}"]
+        command = [str(self.binary), "load", "--json", self._load_target()]
         command += [f"--scale={self.scale}", f"--clients={clients}"]
         command += [f"--duration={seconds}s", f"--warm-up={warm_up}s", *self.load_options]
         pipe = subprocess.PIPE
@@ -95,15 +96,31 @@ class Downey(System):
             raise CompareError(f"{command} answered {status}: {reply}")
         return list(reply["rows"])
 
-    def books(self) -> Books:
+    def metric(self, name: str) -> int:
+        """A whole number without labels, from `/metrics`."""
+        with closing(self._dial(60)) as client:
+            client.request("GET", "/metrics", headers=self.headers)
+            lines = client.getresponse().read().decode().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(f"downey_{name} "))
+
+    def inquire(self, text: str) -> str:
+        """The reply of a transaction that may take long."""
         try:
-            status, reply = self._http("POST", "/v1/transactions", {"text": "AUDIT"}, timeout=1800)
+            status, reply = self._http("POST", "/v1/transactions", {"text": text}, timeout=1800)
         except (OSError, http.client.HTTPException) as error:
-            raise CompareError(f"AUDIT got no reply: {error}") from error
-        words = reply["segments"][0].split() if status == 200 else []
+            raise CompareError(f"{text} got no reply: {error}") from error
+        if status != 200:
+            raise CompareError(f"{text} answered {status}: {reply}")
+        return str(reply["segments"][0])
+
+    def books(self) -> Books:
+        words = self.inquire("AUDIT").split()
         if len(words) != 6 or words[0] != "OK":
-            raise CompareError(f"AUDIT answered {status}: {reply}")
+            raise CompareError(f"AUDIT answered {' '.join(words)}")
         return Books(*map(int, words[1:]))
+
+    def _load_target(self) -> str:
+        return f"--to={self.endpoints['http']}"
 
     def _serve(self, *options: str, data: str = "data") -> None:
         folder = self.directory / data

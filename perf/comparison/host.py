@@ -113,6 +113,13 @@ class Server:
                         total += int(line.split()[1]) * 1024
         return total
 
+    def open_files(self) -> int:
+        """Its descriptors, sockets included."""
+        return sum(1 for _ in Path(f"/proc/{self.process.pid}/fd").iterdir())
+
+    def threads(self) -> int:
+        return sum(1 for _ in Path(f"/proc/{self.process.pid}/task").iterdir())
+
     def _signal_all(self, number: signal.Signals) -> None:
         # PostgreSQL's children leave its process group, so we follow parentage.
         pids = [self.process.pid] if self.process.poll() is None else []

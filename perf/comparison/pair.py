@@ -3,7 +3,7 @@
 import http.client
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from .downey import Downey, Json
@@ -57,10 +57,7 @@ class Pair(Downey):
 
     def epoch(self) -> int:
         """Every change of roles raises it."""
-        with closing(http.client.HTTPConnection(self.endpoints["http"], timeout=60)) as client:
-            client.request("GET", "/metrics")
-            lines = client.getresponse().read().decode().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith("downey_xrf_epoch "))
+        return self.metric("xrf_epoch")
 
     def _outage(self, strike: Callable[[], None]) -> float:
         """The time from the start of `strike` until the other system has committed."""

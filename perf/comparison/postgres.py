@@ -93,7 +93,7 @@ class Postgres(System):
     def __init__(self, folder: Path, scale: int) -> None:
         super().__init__(folder, scale)
         self.binaries = programs()
-        self.script = folder / "debit_credit.sql"
+        self.scripts: list[str] = []
         self.env = environment_without("PG") | {
             "PGHOST": LOOPBACK,
             "PGPORT": str(free_port()),
@@ -135,9 +135,9 @@ class Postgres(System):
         self._sql(FUNCTION)
         self.settle()
         accounts, tellers = self.scale * ACCOUNTS_PER_BRANCH, self.scale * TELLERS_PER_BRANCH
-        self.script.write_text(
-            SCRIPT.format(accounts=accounts, tellers=tellers, branches=self.scale)
-        )
+        script = self.folder / "debit_credit.sql"
+        script.write_text(SCRIPT.format(accounts=accounts, tellers=tellers, branches=self.scale))
+        self.scripts.append(str(script))
 
     def version(self) -> str:
         return self._sql("SHOW server_version").split()[0]
@@ -146,7 +146,7 @@ class Postgres(System):
         if warm_up:
             self.measure(clients, warm_up, 0)
         threads = min(clients, len(os.sched_getaffinity(0)))
-        options = ["--no-vacuum", "--protocol=prepared", f"--file={self.script}"]
+        options = ["--no-vacuum", "--protocol=prepared", *(f"--file={it}" for it in self.scripts)]
         output = self._pgbench(*options, "-c", clients, "-j", threads, "-T", seconds)
         count, rate = read_report(output)
         self.acknowledged += count
@@ -159,8 +159,11 @@ class Postgres(System):
         return run(self.binaries / "pgbench", *arguments, env=self.env)
 
     def _sql(self, statement: str) -> str:
+        return self._psql("--command", statement)
+
+    def _psql(self, *arguments: str) -> str:
         options = ["--no-psqlrc", "--no-align", "--tuples-only"]
-        return run(self.binaries / "psql", *options, "--command", statement, env=self.env)
+        return run(self.binaries / "psql", *options, *arguments, env=self.env)
 
 
 def _is_ready(data: Path) -> bool:

@@ -5,6 +5,7 @@ A machine's speed drifts, so a ratio is taken within each round, and the median 
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
@@ -14,18 +15,22 @@ from . import (
     commands,
     definitions,
     earlier,
+    half_load,
     links,
     monitoring,
     plex,
     recovery,
     regions,
     security,
+    soak,
     sql,
     standby,
     terminals,
+    wholesale,
 )
 from .bench import BASE_SCALE, WARM_UP_SECONDS, Bench
 from .downey import Downey
+from .echo import Echo
 from .postgres import Postgres
 from .redis import Redis
 from .results import (
@@ -63,16 +68,26 @@ def against_peers(
     ]
 
 
-def throughput(bench: Bench) -> Result:
-    names = bench.options.systems
-    rates = bench.interleave({name: (bench.base(name), bench.best_clients(name)) for name in names})
-    labelled = {f"{name}, {bench.clients[name]} clients": rates[name] for name in names}
+def throughput(bench: Bench, peers: bool = True) -> Result:
+    """The echo server takes turns with Downey, and has as many clients."""
+    names = bench.options.systems if peers else (Downey.name,)
+    entrants = {name: (bench.base(name), bench.best_clients(name)) for name in names}
+    with ExitStack() as stack:
+        if Downey.name in names:
+            echo = stack.enter_context(bench.fresh(Echo, BASE_SCALE))
+            entrants[Echo.name] = (echo, bench.clients[Downey.name])
+        rates = bench.interleave(entrants)
+    labelled = {f"{name}, {entrants[name][1]} clients": found for name, found in rates.items()}
     rows = [median_row(f"Throughput: {label}", found, RATE) for label, found in labelled.items()]
+    echoes = rates.pop(Echo.name, None)
     rows += against_peers(
         "Throughput",
         rates,
-        {Postgres.name: Target("at least", 5), Redis.name: Target("at least", 1)},
+        {Postgres.name: Target("at least", 7), Redis.name: Target("at least", 1.2)},
     )
+    if echoes:
+        shares = ratios(rates[Downey.name], echoes)
+        rows.append(median_row("Throughput: Downey / echo", shares, SHARE, Target("at least", 0.4)))
     return Result(rows, [Bars("Durable debit/credit, transactions a second", RATE, labelled)])
 
 
@@ -178,6 +193,9 @@ class Section:
 
 SECTIONS = {
     "throughput": Section(throughput, needs_downey=False),
+    "echo": Section(partial(throughput, peers=False)),
+    "half-load": Section(half_load.half_load),
+    "wholesale": Section(wholesale.against_postgres),
     "latency": Section(latency, needs_downey=False),
     "earlier": Section(earlier.against_earlier),
     "scale-1": Section(partial(other_scale, 1, 0.95)),
@@ -212,4 +230,5 @@ SECTIONS = {
     "takeover": Section(partial(standby.outages, BASE_SCALE)),
     "takeover-100": Section(partial(standby.outages, 100)),
     "steady-pair": Section(standby.steadiness),
+    "soak": Section(soak.soak),
 }
