@@ -5,6 +5,7 @@ mod clients;
 mod console;
 mod demo;
 mod dli;
+mod explain;
 mod init;
 mod run;
 

@@ -52,3 +52,22 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");
 }
+
+/// The project's files under `folder`, named from its root. Hidden and built ones are left out.
+pub fn files_under(folder: &str) -> Vec<String> {
+    let mut files = Vec::new();
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(folder);
+    for entry in std::fs::read_dir(path).unwrap().map(Result::unwrap) {
+        let name = entry.file_name().into_string().unwrap();
+        if name.starts_with('.') || ["target", "node_modules"].contains(&&*name) {
+            continue;
+        }
+        let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
+        match entry.file_type().unwrap().is_dir() {
+            true => files.extend(files_under(&name)),
+            false => files.push(name),
+        }
+    }
+    files.sort();
+    files
+}

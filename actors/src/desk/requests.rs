@@ -98,7 +98,7 @@ impl Hub {
             }
             (Request::ShowMaster, _) => {
                 let Some(master) = self.lterms.master() else {
-                    return Ok(Err("CMD005 This system has no master terminal.".into()));
+                    return Ok(Err("CMD007 This system has no master terminal.".into()));
                 };
                 return Ok(Ok(format!("LTERM {master} NODE {}", self.attach(master).name)));
             }

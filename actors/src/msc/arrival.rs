@@ -150,7 +150,7 @@ impl Hub {
             let asked = self.ask_routing_exit(subject, source, |it, paths| exit.arrived(it, paths));
             let Some(steering) = asked else {
                 return Ok(Fate::Undeliverable(format!(
-                    "MSC006 the routing exit of {here} panicked"
+                    "MSC009 the routing exit of {here} panicked"
                 )));
             };
             match steering.verdict {

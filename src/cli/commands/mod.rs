@@ -11,6 +11,7 @@ mod db;
 mod demo;
 mod dli;
 mod doctor;
+mod explain;
 mod gateway;
 mod host;
 mod init;
@@ -54,6 +55,8 @@ pub enum Command {
     Console(console::Console),
     /// Name what is wrong with a running system, and the command that mends it
     Doctor(doctor::Doctor),
+    /// Say what a message, abend or status code means, and what to do about it
+    Explain(explain::Explain),
     /// Watch rates, latencies, queues and regions as they change
     Top(top::Top),
     /// Record the input of a running system, with its replies
@@ -109,6 +112,7 @@ impl Command {
             Self::Cmd(cmd) => cmd.run(),
             Self::Console(console) => console.run(),
             Self::Doctor(doctor) => doctor.run(),
+            Self::Explain(explain) => explain.run(),
             Self::Db(db) => db.run(product),
             Self::Dbrc(dbrc) => dbrc.run(product),
             Self::Key(key) => key.run(),
