@@ -12,7 +12,7 @@ pub mod prelude;
 
 pub use cli::main;
 #[doc(hidden)]
-pub use cli::{Sample, fuzz, main_with_samples};
+pub use cli::{Sample, command_line, fuzz, main_with_samples};
 pub use downey_gateway::{BadAddress, BlockingClient, Client, ClientError};
 #[doc(hidden)]
 pub use downey_regions::__private;

@@ -28,6 +28,7 @@ pub mod exits {
     pub use downey_actors::security::TransactionAuthorisation;
     pub use downey_actors::session::Logon;
     pub use downey_config::{Aoi, ResponseMode};
+    pub use downey_dli::{IndexExit, register_index_exit};
 }
 
 pub use application::{Application, Transaction};

@@ -32,6 +32,12 @@ struct CommandLine {
     command: commands::Command,
 }
 
+/// The grammar, for checking a command line without running it.
+#[doc(hidden)]
+pub fn command_line() -> clap::Command {
+    CommandLine::command()
+}
+
 /// Runs Downey's command line, with the programs and declarations of `application`.
 ///
 /// The status is 0 for success, 1 for a refusal or a failure, and 2 for bad usage.

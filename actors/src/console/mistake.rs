@@ -14,7 +14,7 @@ const CONTEXT_BYTES: usize = 60;
 /// What is wrong with a command, and where.
 pub(crate) struct Mistake {
     code: &'static str,
-    at: Range<usize>,
+    pub(super) at: Range<usize>,
     message: String,
     usage: Option<String>,
 }

@@ -162,6 +162,15 @@ fn not_active(hub: &Hub, command: &str, role: Role) -> CommandReply {
     refusal(rc::WRONG_STATE, format!("CMD003 {why} {remedy} Nothing was changed."))
 }
 
+/// The word at which `text` is no command of a console or a terminal, and the complaint. The word
+/// is empty if the command only ends too soon.
+#[doc(hidden)]
+pub fn mistake_in(text: &str) -> Option<(&str, String)> {
+    let is_of_terminal = crate::desk::commands::Order::parse(text).is_some();
+    let mistake = parse::parse(text).err().filter(|_| !is_of_terminal)?;
+    Some((&text[mistake.at.clone()], mistake.into_reply(text).text.swap_remove(0)))
+}
+
 /// Gives the readers of commands a fuzzer's input.
 #[doc(hidden)]
 pub fn fuzz(text: &str) {

@@ -1,16 +1,18 @@
 //! Keeps the manual in step with the product.
 
+mod mentions;
+mod pages;
+mod quoted;
+mod walks;
+
 use std::collections::BTreeSet;
 use std::fs;
 
 use downey_config::Settings;
 use downey_config::settings::Layers;
+use pages::read as page;
 
-use crate::harness::{assert_has, downey};
-
-fn page(path: &str) -> String {
-    fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
-}
+use crate::harness::downey;
 
 #[test]
 fn every_setting_is_listed_with_its_default() {
@@ -50,11 +52,4 @@ fn the_readme_links_every_page() {
         let is_linked = !name.ends_with(".md") || readme.contains(&format!("(docs/{name})"));
         assert!(is_linked, "add docs/{name} to the table in README.md");
     }
-}
-
-#[test]
-fn the_readme_quotes_code_that_is_built() {
-    let (readme, source) = (page("README.md"), page("examples/stock/src/main.rs"));
-    let code = readme.split_once("```rust\n").unwrap().1.split_once("```").unwrap().0;
-    code.split("\n\n").for_each(|item| assert_has(&source, item));
 }
