@@ -4,7 +4,8 @@
 
 use std::path::Path;
 
-use serde_json::Value;
+use regex_lite::Regex;
+use serde_json::{Value, json};
 
 use super::pages::{Page, downey_commands};
 use crate::harness::{Folder, Server, command, run, wait_until};
@@ -120,4 +121,23 @@ fn the_source_that_is_shown_has_no_problem() {
     let folder = Folder::with_defs(&[("source", &blocks[0].text)]);
     let report = folder.run("check", &["--json"]).succeeds();
     assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["problems"], Value::Array(vec![]));
+}
+
+#[test]
+fn a_feature_is_missing_exactly_if_its_commands_do_nothing() {
+    let folder = Folder::unloaded_bank();
+    let server = folder.serve(&[]);
+    let command = Regex::new(r"`(/[A-Z ]+|[A-Z]+ (?:TRAN|DEFN|OLC))`").unwrap();
+    let mut tried = 0;
+    for row in Page::at("docs/features.md").prose.lines() {
+        let [feature, state, ..] = row.split(" | ").collect::<Vec<_>>()[..] else { continue };
+        for found in command.captures_iter(feature) {
+            let reply = server.post("/v1/commands", &[], json!({ "command": &found[1] })).json();
+            let first_lines = format!("{} {}", reply["text"][0], reply["text"][1]);
+            let does_nothing = first_lines.contains("CMD002") || first_lines.contains("no effect");
+            assert_eq!(does_nothing, state == "Missing", "{row}\n{reply}");
+            tried += 1;
+        }
+    }
+    assert!(tried > 10, "only {tried} commands were found");
 }
