@@ -51,18 +51,23 @@ fn codes_of_the_source() -> Codes {
             true => tests.split(&whole).next().unwrap(),
             false => &whole,
         };
-        let lines = commented.lines().filter(|line| !line.contains("//") || !comment.is_match(line));
+        let lines =
+            commented.lines().filter(|line| !line.contains("//") || !comment.is_match(line));
         let text = lines.collect::<Vec<_>>().join("\n");
         let mut note = |code: &str| {
             codes.entry(without_severity(code)).or_default().insert(file.clone());
         };
 
         let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        let words = words.filter(|it| it.starts_with(char::is_uppercase) && it.contains(char::is_numeric));
+        let words =
+            words.filter(|it| it.starts_with(char::is_uppercase) && it.contains(char::is_numeric));
         words.filter(|it| word.is_match(it) && !NOT_CODES.contains(it)).for_each(&mut note);
-        for (sign, pattern) in
-            [("StatusCode::", &problem), ("Problem {", &problem), ("enum Refusal", &refusal), ("statuses! {", &status)]
-        {
+        for (sign, pattern) in [
+            ("StatusCode::", &problem),
+            ("Problem {", &problem),
+            ("enum Refusal", &refusal),
+            ("statuses! {", &status),
+        ] {
             if text.contains(sign) {
                 pattern.captures_iter(&text).for_each(|found| note(&found[1]));
             }

@@ -30,7 +30,8 @@ fn every_link_leads_somewhere() {
 #[test]
 fn every_source_file_that_is_named_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let source = Regex::new(r"^(actors|config|examples|regions|runtime|src|tests)/[\w/.]+$").unwrap();
+    let source =
+        Regex::new(r"^(actors|config|examples|regions|runtime|src|tests)/[\w/.]+$").unwrap();
     // These are the reader's own.
     let is_ours = |span: &&String| source.is_match(span) && !span.starts_with("src/main.rs");
     check_all(20, |page| {
@@ -97,7 +98,7 @@ fn options_of(command: &clap::Command) -> Vec<String> {
 #[test]
 fn every_option_exists() {
     const PAGES_OF_OTHER_TOOLS: [&str; 2] = ["docs/performance.md", "docs/simulation.md"];
-    const OF_OTHER_TOOLS: [&str; 6] = ["cacert", "features", "git", "help", "locked", "path"];
+    const OF_OTHER_TOOLS: &[&str] = &["cacert", "cpu", "help", "small"];
     let options = options_of(&downey::command_line());
     check_all(80, |page| {
         let spans = page.spans();
@@ -105,7 +106,9 @@ fn every_option_exists() {
         let named = spans.filter_map(|span| span.strip_prefix("--")?.split([' ', '=']).next());
         let check = |name: &str| {
             let exists = options.contains(&name.into()) || OF_OTHER_TOOLS.contains(&name);
-            exists.then_some(()).ok_or(format!("no command takes --{name}"))
+            exists
+                .then_some(())
+                .ok_or(format!("no command takes --{name}; another tool's goes in OF_OTHER_TOOLS"))
         };
         named.map(check).collect()
     });
@@ -144,19 +147,27 @@ fn every_setting_exists() {
 /// Prose may name a command by its first words, name one that Downey lacks, and put a word in
 /// small letters for a value.
 fn is_understood(command: &str, must_be_whole: bool) -> Result<(), String> {
-    let Some((word, complaint)) = downey_actors::console::mistake_in(command) else { return Ok(()) };
-    let is_named = word.is_empty() || word.contains(char::is_lowercase) || complaint.contains("CMD002");
+    let Some((word, complaint)) = downey_actors::console::mistake_in(command) else {
+        return Ok(());
+    };
+    let is_named =
+        word.is_empty() || word.contains(char::is_lowercase) || complaint.contains("CMD002");
     (is_named && !must_be_whole).then_some(()).ok_or(format!("{command}: {complaint}"))
 }
 
 #[test]
 fn every_operator_command_parses() {
     const FIELDS: [&str; 2] = ["/SX", "/CK"];
-    let type_2 = "QRY|QUERY|UPD|UPDATE|CRE|CREATE|DEL|DELETE|EXP|EXPORT|IMP|IMPORT|INITIATE|TERMINATE";
-    let command = Regex::new(&format!(r"^(/[A-Z]{{3,}}( |$)|({type_2}) [A-Z]{{2,}}( |$))")).unwrap();
+    let type_2 =
+        "QRY|QUERY|UPD|UPDATE|CRE|CREATE|DEL|DELETE|EXP|EXPORT|IMP|IMPORT|INITIATE|TERMINATE";
+    let command =
+        Regex::new(&format!(r"^(/[A-Z]{{3,}}( |$)|({type_2}) [A-Z]{{2,}}( |$))")).unwrap();
     // A synopsis has brackets, bars or dots.
     let is_command = |text: &str| {
-        command.is_match(text) && !text.contains(['[', '|']) && !text.contains("..") && !FIELDS.contains(&text)
+        command.is_match(text)
+            && !text.contains(['[', '|'])
+            && !text.contains("..")
+            && !FIELDS.contains(&text)
     };
     check_all(500, |page| {
         let mut whole = Vec::new();
@@ -166,13 +177,17 @@ fn every_operator_command_parses() {
             for words in block.shell_lines().iter().flat_map(|(line, _)| downey_commands(line)) {
                 let start = (1..words.len()).find(|&at| is_command(&words[at..].join(" ")));
                 let given = words[start.unwrap_or(words.len())..].iter();
-                let given: Vec<_> = given.take_while(|word| !word.starts_with("--")).cloned().collect();
+                let given: Vec<_> =
+                    given.take_while(|word| !word.starts_with("--")).cloned().collect();
                 whole.push(given.join(" "));
             }
         }
         let spans = page.spans();
-        let all = whole.iter().map(|text| (text, true)).chain(spans.iter().map(|text| (text, false)));
-        all.filter(|(text, _)| is_command(text)).map(|(text, whole)| is_understood(text, whole)).collect()
+        let all =
+            whole.iter().map(|text| (text, true)).chain(spans.iter().map(|text| (text, false)));
+        all.filter(|(text, _)| is_command(text))
+            .map(|(text, whole)| is_understood(text, whole))
+            .collect()
     });
 }
 
@@ -184,8 +199,11 @@ fn every_code_is_one_that_is_explained() {
     let others = ["DFS3270", "DFS2291"];
     check_all(150, |page| {
         let words = page.prose.split(|c: char| !c.is_ascii_alphanumeric());
-        let words = words.filter(|word| word.ends_with(|c: char| c.is_ascii_digit() || c.is_uppercase()));
-        let stems = words.filter(|word| code.is_match(word)).map(|it| it.trim_end_matches(char::is_alphabetic));
+        let words =
+            words.filter(|word| word.ends_with(|c: char| c.is_ascii_digit() || c.is_uppercase()));
+        let stems = words
+            .filter(|word| code.is_match(word))
+            .map(|it| it.trim_end_matches(char::is_alphabetic));
         let is_ours = |stem: &&str| {
             let family = stem.trim_end_matches(char::is_numeric);
             listing.contains(&format!("\n  {family}0")) && !others.contains(stem)

@@ -111,7 +111,9 @@ pub fn downey_commands(line: &str) -> Vec<Vec<String>> {
         let prefix = |word: &&str| word.contains('=') || ["sudo", "-u"].contains(word);
         let rest = match &command[command.iter().take_while(|word| prefix(word)).count()..] {
             ["downey", "downey", rest @ ..] | ["downey", rest @ ..] => rest,
-            ["cargo", "run", "--", rest @ ..] | ["cargo", "run", "--release", "--", rest @ ..] => rest,
+            ["cargo", "run", "--", rest @ ..] | ["cargo", "run", "--release", "--", rest @ ..] => {
+                rest
+            }
             _ => return None,
         };
         Some(rest.iter().map(|&word| word.to_owned()).collect())

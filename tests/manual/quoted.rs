@@ -35,7 +35,12 @@ mod dbctl {
         fn force_commit(self, unit: u64) {}
     }
 
-    fn deposit(log: Log, unit: u64, ssa: Vec<u8>, mut area: Vec<u8>) -> Result<(), Box<dyn std::error::Error>> {
+    fn deposit(
+        log: Log,
+        unit: u64,
+        ssa: Vec<u8>,
+        mut area: Vec<u8>,
+    ) -> Result<(), Box<dyn std::error::Error>> {
         let options = Options::new(Name::new("CICS1"), ["127.0.0.1:9997"]);
         let adapter = Adapter::start(options, move |unit| {
             Some(if log.has_commit(unit) { Decision::Commit } else { Decision::Abort })
@@ -132,7 +137,8 @@ mod subsystems {
     }
 
     async fn pay(unit: &mut Unit<'_>, payment: Payment) -> Result<()> {
-        let mut account = unit.hold::<Account>(payment.from).await?.ok_or_else(|| reject("unknown"))?;
+        let mut account =
+            unit.hold::<Account>(payment.from).await?.ok_or_else(|| reject("unknown"))?;
         account.balance -= payment.amount;
         unit.replace(&account).await?;
         let sql = "INSERT INTO entries (account, amount) VALUES ($1, $2)";

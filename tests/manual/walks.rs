@@ -111,7 +111,7 @@ fn the_scripts_of_commands_run() {
     reader.script("docs/automation.md", "The schedule");
     assert_eq!(reader.column("QRY SCHEDULE NAME(CLOSE,FEE)", "CC"), [0, 0]);
     reader.script("docs/operations.md", "The console");
-    assert_eq!(reader.column("QRY TRAN NAME(DEBCRED)", "LclStat"), ["STOSCHD"]);
+    assert_eq!(reader.column("QRY TRAN STATUS(STOSCHD)", "Trancode"), ["DEBCRED"]);
     reader.script("docs/operations.md", "The audit trail");
 }
 

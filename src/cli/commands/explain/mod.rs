@@ -82,7 +82,8 @@ fn unknown(code: &str, entries: &[Entry]) -> Failure {
     let fewest = entries.iter().map(slips).min().filter(|&fewest| fewest <= spelt.len() / 2);
     let mut nearest: Vec<_> = entries.iter().filter(|it| Some(slips(it)) == fewest).collect();
     // Among equals, those that begin alike are of the same family.
-    let shared = |it: &Entry| spelt.chars().zip(it.code.chars()).take_while(|(a, b)| a == b).count();
+    let shared =
+        |it: &Entry| spelt.chars().zip(it.code.chars()).take_while(|(a, b)| a == b).count();
     nearest.sort_by_key(|entry| std::cmp::Reverse(shared(entry)));
     let nearest: Vec<_> = nearest.iter().take(MAX_SUGGESTIONS).map(|entry| entry.code).collect();
     let hint = match nearest.is_empty() {
