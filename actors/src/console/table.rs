@@ -333,7 +333,7 @@ const OF_SHUTDOWN: &[Clause] = &[
 
 const SYSTEM: &[Command] = &[
     Command::shows("/DISPLAY STATUS", system::display_status)
-        .with(&[Clause::optional("TRAN|PGM|CLASS|DB|RTC|LTERM|NODE|USER|LINK", Nothing)])
+        .with(&[Clause::optional("TRAN|PGM|CLASS|DB|RTC|LTERM|NODE|USER|LINK|MSNAME", Nothing)])
         .about("Shows whatever is stopped, locked, suspended or missing.")
         .example("/DIS STATUS"),
     Command::shows("QUERY ACTOR", system::query_actors)

@@ -194,8 +194,11 @@ impl Hub {
         }
         let (code, class) = (queue.definition.code, queue.definition.class);
         let remote = layout.network.codes.get(&code).map(|sysids| sysids.0);
-        let has_room = |path: &Path| path.depth() < self.settings.limits.queue_depth;
-        let is_live = |name| layout.paths.get(&name).is_some_and(|it| it.is_live() && has_room(it));
+        let is_open = |path: &Path| {
+            path.depth() < self.settings.limits.queue_depth
+                && !layout.stopped_paths.contains(&path.name)
+        };
+        let is_live = |name| layout.paths.get(&name).is_some_and(|it| it.is_live() && is_open(it));
         match self.msc.router.lock().choose(Candidate { code, class, remote }, is_live) {
             Choice::AsDefined => None,
             Choice::Path(name) => layout.paths.get(&name),
@@ -218,21 +221,31 @@ impl Hub {
     }
 
     /// The system that routed input is to go to in place of its queue: the one that its conversation
-    /// began on, the one that the exit `chose`, or the workload router's.
+    /// began on, the one that the exit `chose`, or the workload router's. A stopped path refuses it.
     pub(crate) fn detour(
         &self,
         destination: Name,
         terms: &mut Terms,
         chose: Option<Sysid>,
     ) -> Result<Option<Sysid>, Refusal> {
-        let Some(queue) = self.queues.get(&destination) else { return Ok(None) };
         let layout = self.msc.layout.load();
+        let continues = terms.step.as_ref().is_some_and(Step::continues);
+        let unless_stopped = |path: Option<&Arc<Path>>| match path {
+            Some(path) if !continues && layout.stopped_paths.contains(&path.name) => {
+                Err(Refusal::OwnerStopped("MSNAME", path.name))
+            }
+            _ => Ok(()),
+        };
+        let Some(queue) = self.queues.get(&destination) else {
+            return unless_stopped(layout.path_of_lterm(destination)).map(|()| None);
+        };
         let step = terms.step.as_mut().filter(|step| step.area.is_some());
         let path = match (step.as_ref().and_then(|step| step.after), chose) {
             (Some(after), _) => pinned_system(after).and_then(|system| layout.path_to(system)),
             (None, Some(system)) => layout.path_to(system),
             (None, None) => self.routed_path(&layout, queue),
         };
+        unless_stopped(path.or_else(|| layout.path_of_code(destination)))?;
         let Some(path) = path else { return Ok(None) };
         if path.depth() >= self.settings.limits.queue_depth {
             return Err(Refusal::QueueFull(path.name));

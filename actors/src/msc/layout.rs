@@ -69,10 +69,12 @@ pub(crate) struct Layout {
     pub paths: BTreeMap<Name, Arc<Path>>,
     by_sysid: BTreeMap<Sysid, Arc<Path>>,
     pub locals: BTreeSet<Sysid>,
+    /// The paths that take no new input from terminals.
+    pub stopped_paths: BTreeSet<Name>,
 }
 
 impl Layout {
-    fn after(&self, network: Network, store: &Store) -> Self {
+    fn after(&self, network: Network, stopped_paths: BTreeSet<Name>, store: &Store) -> Self {
         let link = |name| self.links.get(&name).cloned().unwrap_or_else(|| Link::new(name).into());
         let links: BTreeMap<_, _> = network.links.keys().map(|&name| (name, link(name))).collect();
         let paths = network.paths.iter().filter_map(|(&name, path)| {
@@ -87,7 +89,7 @@ impl Layout {
         });
         let paths: BTreeMap<_, _> = paths.map(|path| (path.name, path)).collect();
         let by_sysid = paths.values().map(|path| (path.remote, path.clone())).collect();
-        Self { locals: network.local_sysids(), network, links, paths, by_sysid }
+        Self { locals: network.local_sysids(), network, links, paths, by_sysid, stopped_paths }
     }
 
     pub fn owns(&self, sysid: Sysid) -> bool {
@@ -143,11 +145,17 @@ struct Changes {
     codes: Patch<(Sysid, Sysid)>,
     routing: Patch<bool>,
     stopped: BTreeSet<Name>,
+    stopped_paths: BTreeSet<Name>,
 }
 
 impl Record for Changes {
     const KIND: &'static str = "MSC definition";
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
+
+    fn migrate(version: u8, bytes: &[u8]) -> Option<Self> {
+        // The first version ends before `stopped_paths`, and an empty set is one zero byte.
+        (version == 1).then(|| Self::from_value(&[&[2], bytes, &[0]].concat()).ok())?
+    }
 }
 
 fn changes_key() -> Key {
@@ -174,7 +182,7 @@ impl Hub {
             last += 1;
             link.number = last;
         }
-        self.lay_out(network, &changes.stopped);
+        self.lay_out(network, &changes.stopped, changes.stopped_paths);
         Ok(())
     }
 
@@ -219,6 +227,17 @@ impl Hub {
         network: Network,
         stopped: &BTreeSet<Name>,
     ) -> Result<(), UnitError> {
+        self.store_network(network, stopped, self.msc.layout().stopped_paths.clone()).await
+    }
+
+    /// As [`Hub::change_network`], and with other stopped paths.
+    pub(crate) async fn store_network(
+        self: &Arc<Self>,
+        network: Network,
+        stopped: &BTreeSet<Name>,
+        mut stopped_paths: BTreeSet<Name>,
+    ) -> Result<(), UnitError> {
+        stopped_paths.retain(|name| network.paths.contains_key(name));
         let source = &self.definitions.network;
         let changes = Changes {
             physical_links: patch(&source.physical_links, &network.physical_links),
@@ -228,17 +247,18 @@ impl Hub {
             codes: patch(&source.codes, &network.codes),
             routing: patch(&source.routing, &network.routing),
             stopped: stopped.iter().copied().filter(|it| network.links.contains_key(it)).collect(),
+            stopped_paths,
         };
         let ((), _) =
             self.transact(async |unit| unit.put(&changes_key(), changes.to_value())).await?;
         let before = self.msc.layout();
-        self.lay_out(network, stopped);
+        self.lay_out(network, stopped, changes.stopped_paths);
         self.match_link_actors(&before);
         Ok(())
     }
 
-    fn lay_out(&self, network: Network, stopped: &BTreeSet<Name>) {
-        let layout = Arc::new(self.msc.layout.load().after(network, &self.store));
+    fn lay_out(&self, network: Network, stopped: &BTreeSet<Name>, stopped_paths: BTreeSet<Name>) {
+        let layout = Arc::new(self.msc.layout.load().after(network, stopped_paths, &self.store));
         self.msc.layout.store(layout.clone());
         self.msc.is_used.store(!layout.network.paths.is_empty(), Ordering::Release);
         for (code, queue) in self.queues.iter() {
@@ -262,5 +282,19 @@ impl Hub {
     pub(crate) fn waiting_for(&self, layout: &Layout, path: &Path) -> u64 {
         let queues = layout.codes_on(path).filter_map(|code| self.queues.get(&code));
         path.depth() + queues.map(|queue| queue.waiting()).sum::<u64>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn changes_of_the_first_version_are_read() {
+        let link = Name::new("LINK1");
+        let first = (1_u8, [0_u8; 6], BTreeSet::from([link]));
+        let stored = bincode::encode_to_vec(first, bincode::config::standard()).unwrap();
+        let changes = Changes::from_value(&stored).unwrap();
+        assert_eq!((changes.stopped, changes.stopped_paths), ([link].into(), [].into()));
     }
 }

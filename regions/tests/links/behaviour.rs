@@ -138,7 +138,9 @@ fn a_conversation_moves_between_systems() {
             enter(&first, "PUT 1 B;TO 0 FAR;PASS 0 FAR;ALT 0 PUT 2 C,SPA FAR,SAY 2").await,
             "2"
         );
+        command(&first, 0, "/STOP MSNAME PATH3").await;
         assert_has(&enter(&first, "SPA FAR;SHOW").await, "ABC");
+        command(&first, 0, "/START MSNAME PATH3").await;
         assert_has(&enter(&first, "FAIL").await, "DFS555I");
         assert_eq!(plans[0].journal.take(), ["Abend ABC"]);
         assert_has(&enter(&first, "ODD SPA ODD;SAY 1").await, "another SPA size");
@@ -352,5 +354,29 @@ fn commands_make_a_link_and_move_work_to_it_for_good() {
         assert_eq!(cell(&first, "/DIS LINK 1", "LclStat").await, "PSTOPPED IDLE");
         assert_eq!(cell(&second, "/DIS LINK 1", "Received").await, 0);
         assert_eq!(cell(&first, "/DIS ASMT LINK 2", "MSName").await, "PATH3");
+    });
+}
+
+#[test]
+fn a_stopped_path_refuses_only_new_input_from_terminals() {
+    World::run(20, async |world| {
+        let plans = plans([""; 3]);
+        let [mut first, _second, third] = start(&world, &plans).await;
+        command(&first, 0, "/STOP MSNAME PATH3").await;
+        // Another change stores the network again.
+        command(&first, 0, "/RSTART LINK 1").await;
+        for input in ["ON3 x;SAY far", "FARPRT hello"] {
+            assert_has(&enter(&first, input).await, "/START MSNAME PATH3");
+        }
+        assert_eq!(enter(&first, "ON2 x;SAY near").await, "near");
+        assert_eq!(enter(&first, "ON1 x;SEND ON3 x,SAY switched").await, "switched");
+        assert_eq!(enter(&third, "ON1 x;SAY back").await, "back");
+        assert_has(&command(&first, 0, "/DIS MSNAME PATH3").await, "STOQ");
+        assert_has(&command(&first, 0, "/DIS STATUS").await, "PATH3    STOPPED");
+
+        first.crash(&world).await;
+        assert_has(&enter(&first, "ON3 x").await, "/START MSNAME PATH3");
+        command(&first, 0, "/START MSNAME ALL").await;
+        assert_eq!(enter(&first, "ON3 x;SAY far").await, "far");
     });
 }

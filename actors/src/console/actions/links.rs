@@ -95,6 +95,14 @@ pub const COMMANDS: &[Command] = &[
         .with(&[Clause::optional("FORCE|PURGE", Nothing)])
         .about("Stops a link until /RSTART. It waits a second for what is in flight, unless forced.")
         .example("/PST LINK ALL"),
+    Command::changes("/STOP MSNAME", |call| Box::pin(set_paths_stopped(call, true)))
+        .taking(Several(Generic))
+        .about("Refuses terminals' input for a path's codes and LTERMs, unless it continues a conversation.")
+        .example("/STO MSNAME PATH2"),
+    Command::changes("/START MSNAME", |call| Box::pin(set_paths_stopped(call, false)))
+        .taking(Several(Generic))
+        .about("Lets a path take input again.")
+        .example("/STA MSNAME PATH2"),
     Command::changes("/CHANGE LINK", |call| Box::pin(define::change_link(call)))
         .taking(Several(Generic))
         .with(&[Clause::required("SYNCSESS|FORCSESS|COLDSESS", Nothing)])
@@ -330,6 +338,8 @@ async fn show_paths(call: &Call) -> Outcome {
             [&it.traffic.sent, &it.traffic.waited_us].map(|it| it.load(Relaxed))
         });
         let status = path.and_then(|path| path.link.as_ref()).map_or("LOCAL", |link| link.status());
+        let stop = if layout.stopped_paths.contains(&name) { " STOQ" } else { "" };
+        let status = format!("{status}{stop}");
         let codes = path.into_iter().flat_map(|path| layout.codes_on(path));
         let lterms = network.lterms.iter().filter(|(_, path)| **path == name).map(|(&it, _)| it);
         let fields: Fields = vec![
@@ -342,7 +352,7 @@ async fn show_paths(call: &Call) -> Outcome {
             ("LQCnt", waiting.into()),
             ("Sent", sent.into()),
             ("AvgWaitMs", (waited_us / sent.max(1) / 1000).into()),
-            ("LclStat", status.into()),
+            ("LclStat", status.as_str().into()),
             ("Trancodes", codes.map(|code| code.to_string()).collect()),
             ("LTerms", lterms.map(|lterm| lterm.to_string()).collect()),
         ];
@@ -393,6 +403,17 @@ async fn set_stopped(call: &Call, stops: bool) -> Outcome {
         }
         report.add(link.name, Vec::new());
     }
+    report.finish()
+}
+
+async fn set_paths_stopped(call: &Call, stops: bool) -> Outcome {
+    let (layout, mut report) = (call.hub.msc.layout(), Report::new(call, PATH_COLUMN));
+    let (paths, mut stopped) =
+        (call.select(&layout.paths, &mut report), layout.stopped_paths.clone());
+    stopped.retain(|name| !paths.contains_key(name));
+    stopped.extend(paths.keys().filter(|_| stops));
+    call.hub.store_network(layout.network.clone(), &stopped_links(&layout), stopped).await?;
+    paths.keys().for_each(|name| report.add(name, Vec::new()));
     report.finish()
 }
 

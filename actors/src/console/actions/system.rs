@@ -8,7 +8,8 @@ use crate::shutdown::Shutdown;
 
 pub fn display_status(call: &Call) -> Outcome {
     let (hub, mut report) = (&call.hub, Report::new(call, "Name"));
-    let (usual, rare) = (["TRAN", "PGM", "CLASS", "DB"], ["RTC", "LTERM", "NODE", "USER", "LINK"]);
+    let (usual, rare) =
+        (["TRAN", "PGM", "CLASS", "DB"], ["RTC", "LTERM", "NODE", "USER", "LINK", "MSNAME"]);
     let all = !usual.iter().chain(&rare).any(|kind| call.has(kind));
     let mut section = |kind: &str, resources: &mut dyn Iterator<Item = (String, Vec<&str>)>| {
         if !all && !call.has(kind) {
@@ -72,6 +73,7 @@ pub fn display_status(call: &Call) -> Outcome {
         (number.to_string(), words_for([(!link.is_active(), link.status())]))
     });
     section("LINK", &mut links);
+    section("MSNAME", &mut layout.stopped_paths.iter().map(|it| (it.to_string(), vec!["STOPPED"])));
     report.finish()
 }
 
