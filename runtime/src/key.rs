@@ -167,7 +167,25 @@ pub enum Order {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Space(pub u32);
 
-impl Space {
+/// Declares the fixed spaces, so that each has a name and no two have one number.
+macro_rules! spaces {
+    ($($(#[$doc:meta])* $vis:vis const $name:ident: Self = Self($number:literal);)*) => {
+        impl Space {
+            $($(#[$doc])* $vis const $name: Self = Self($number);)*
+
+            /// The name of its constant. The spaces of databases have none.
+            #[deny(unreachable_patterns)]
+            pub fn name(self) -> Option<&'static str> {
+                match self.0 {
+                    $($number => Some(stringify!($name)),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+spaces! {
     /// The store's own facts, such as the position of its checkpoint.
     pub(crate) const STORE: Self = Self(0);
     /// The length of each queue.
@@ -226,6 +244,9 @@ impl Space {
     pub const MEMBERS: Self = Self(110);
     /// What the members of a plex reserve: duties, serial programs and names. Nothing is stored here.
     pub const RESERVATIONS: Self = Self(111);
+}
+
+impl Space {
     /// The first of the spaces that each hold one generation of one database.
     pub const FIRST_DATABASE: Self = Self(256);
     /// Above every space in use.

@@ -5,6 +5,7 @@ mod databases;
 mod dbrc;
 mod encryption;
 mod formats;
+mod printing;
 mod restart;
 mod runbook;
 #[cfg(feature = "outside-tests")]

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use downey_config::Dbd;
+use downey_runtime::record::Record;
 use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError, Value};
 
 use super::stored::StoredLayout;
@@ -248,7 +249,7 @@ impl Loader {
             unit.put(&waste_key(old), Value::from([]))?;
         }
         unit.delete(&waste_key(self.stored.generation))?;
-        unit.put(&key, Value::from(self.stored.encode()))?;
+        unit.put(&key, self.stored.to_value())?;
         store.gate().pass(unit.commit()?).await.map_err(|_| UnitError::Halted)?;
         Ok(open(&store, &self.layout.dbd).await.map(drop)?)
     }
@@ -259,7 +260,7 @@ impl Loader {
 
     async fn old_generation(&mut self) -> Result<Option<u32>, BindError> {
         let Some(bytes) = self.pieces.unit.get(&self.layout_key()).await? else { return Ok(None) };
-        let old = StoredLayout::decode(&bytes);
+        let old = StoredLayout::from_file(&bytes).ok();
         Ok(Some(old.ok_or(BindError::Unreadable { database: self.layout.dbd.name })?.generation))
     }
 }

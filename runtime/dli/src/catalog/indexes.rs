@@ -1,24 +1,22 @@
-//! The catalog's record of a database's indexes: a version byte, then [`Record`] in bincode.
+//! The catalog's record of a database's indexes.
 //!
 //! Invariant: an index is listed as ready only while it matches the data of `generation`. Whoever
 //! is given a layout maintains exactly the ready indexes, so handing one out retires all others,
 //! the half-built included. Hence a build that a crash cut short can go on where it stopped.
 
 use bincode::{Decode, Encode};
-use downey_runtime::{Key, Mode, Order, Space, Unit, Value};
+use downey_runtime::record::Record;
+use downey_runtime::{Key, Mode, Order, Space, Unit};
 
 use super::{BindError, Layout, next_generation};
 use crate::index::{Index, Recipe};
 use crate::keys;
 
-const VERSION: u8 = 1;
-/// Bounds what a damaged length can make the decoder allocate.
-const MAX_RECORD_BYTES: usize = 16 << 20;
 /// The most segments that one piece of a build reads, and the most entries that one removes.
 const PIECE: usize = 512;
 
 #[derive(Clone, Default, PartialEq, Encode, Decode)]
-struct Record {
+struct StoredIndexes {
     generation: u32,
     /// Each with its space.
     ready: Vec<(Recipe, u32)>,
@@ -30,10 +28,22 @@ struct Record {
     retired: Vec<u32>,
 }
 
+impl Record for StoredIndexes {
+    const KIND: &'static str = "list of indexes";
+    const VERSION: u8 = 1;
+}
+
+/// The spaces that a stored list gives to indexes and to remnants.
+pub(super) fn spaces_in(value: &[u8]) -> Vec<Space> {
+    let list = StoredIndexes::from_file(value).unwrap_or_default();
+    let indexes = list.ready.iter().chain(&list.building).map(|(_, space)| *space);
+    indexes.chain(list.remnants).map(Space).collect()
+}
+
 /// Does one piece of the work that gives `layout` its indexes. True if that was the last.
 pub(super) async fn attach(unit: &mut Unit, layout: &mut Layout) -> Result<bool, BindError> {
     let mut indexes = Index::all_of(layout)?;
-    let old = Record::read(unit, layout).await?;
+    let old = StoredIndexes::read(unit, layout).await?;
     let mut record = old.clone();
     let done = record.build(unit, layout, &mut indexes).await? && record.tidy(unit).await?;
     if record != old {
@@ -54,17 +64,14 @@ fn needs_remnants(layout: &Layout) -> bool {
         || !layout.dbd.storage.subset_pointers.is_empty()
 }
 
-impl Record {
+impl StoredIndexes {
     /// The record as it applies to the layout's generation: what served another is retired.
     async fn read(unit: &mut Unit, layout: &Layout) -> Result<Self, BindError> {
         let (database, generation) = (layout.dbd.name, layout.space.0);
         let Some(bytes) = unit.get(&record_key(layout)).await? else {
             return Ok(Self { generation, ..Self::default() });
         };
-        let config = bincode::config::standard().with_limit::<MAX_RECORD_BYTES>();
-        let decoded = bytes.strip_prefix(&[VERSION]);
-        let decoded = decoded.and_then(|bytes| bincode::decode_from_slice(bytes, config).ok());
-        let (record, _): (Self, _) = decoded.ok_or(BindError::Unreadable { database })?;
+        let record = Self::from_file(&bytes).map_err(|_| BindError::Unreadable { database })?;
         if record.generation == generation {
             return Ok(record);
         }
@@ -76,9 +83,7 @@ impl Record {
     }
 
     fn write(&self, unit: &mut Unit, layout: &Layout) -> Result<(), BindError> {
-        let bytes = bincode::encode_to_vec((VERSION, self), bincode::config::standard())
-            .expect("the record has nothing that fails to encode");
-        Ok(unit.put(&record_key(layout), Value::from(&bytes[..]))?)
+        Ok(unit.put(&record_key(layout), self.to_value())?)
     }
 
     /// Builds a piece of the indexes that are not ready and, after the last, switches to them.

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use downey_config::{Dbd, Name};
+use downey_runtime::record::Record;
 use downey_runtime::{Key, Mode, Order, Space, Store, Unit, UnitError, Value};
 
 use crate::collation::Collation;
@@ -188,7 +189,7 @@ pub async fn bind_piece(unit: &mut Unit, dbd: &Arc<Dbd>) -> Result<Option<Arc<La
     unit.lock(&key, Mode::Exclusive).await?;
     let old = match unit.get(&key).await? {
         Some(bytes) => {
-            Some(StoredLayout::decode(&bytes).ok_or(BindError::Unreadable { database })?)
+            Some(StoredLayout::from_file(&bytes).ok().ok_or(BindError::Unreadable { database })?)
         }
         None => None,
     };
@@ -206,7 +207,7 @@ pub async fn bind_piece(unit: &mut Unit, dbd: &Arc<Dbd>) -> Result<Option<Arc<La
         .is_none_or(|old| old.generation != new.generation || !old.removed_types(dbd).is_empty());
     let ready = indexes::attach(unit, &mut layout).await?;
     if (ready || is_new) && old.as_ref() != Some(&new) {
-        unit.put(&key, Value::from(&new.encode()[..]))?;
+        unit.put(&key, new.to_value())?;
     }
     if ready {
         crate::capture::attach(unit, &mut layout).await?;

@@ -3,15 +3,32 @@
 use std::sync::Arc;
 
 use downey_config::{Dbd, Name};
+use downey_runtime::record::Record;
 use downey_runtime::{Space, Store};
 
 use super::stored::StoredLayout;
-use super::{Layout, bind_piece};
+use super::{Layout, bind_piece, indexes};
 
-/// If this is the stored layout of a database, the space of its segments and its name.
-pub fn of(key: &[u8], value: &[u8]) -> Option<(Space, Name)> {
-    let name = key.strip_prefix(&Space::CATALOG.key(&[b"D"])[..])?;
-    Some((Space(StoredLayout::decode(value)?.generation), Name::from_bytes(name)?))
+/// What a space holds.
+#[derive(Debug, Clone, Copy)]
+pub enum Owner {
+    /// The segments of this database.
+    Database(Name),
+    /// One of its indexes, or what its relationships and subset pointers keep.
+    Index(Name),
+}
+
+/// The spaces that a change to the catalog gives to a database.
+pub fn claims(key: &[u8], value: &[u8]) -> Vec<(Space, Owner)> {
+    let name = |kind: &[u8]| Name::from_bytes(key.strip_prefix(&Space::CATALOG.key(&[kind])[..])?);
+    if let Some(name) = name(b"D") {
+        let layout = StoredLayout::from_file(value);
+        layout.iter().map(|layout| (Space(layout.generation), Owner::Database(name))).collect()
+    } else if let Some(name) = name(b"I") {
+        indexes::spaces_in(value).into_iter().map(|space| (space, Owner::Index(name))).collect()
+    } else {
+        Vec::new()
+    }
 }
 
 /// The layout of a database that is stored just as `dbd` describes it. It changes nothing.

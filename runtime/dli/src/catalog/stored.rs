@@ -1,17 +1,14 @@
-//! The catalog's record of a database: a version byte, then [`StoredLayout`] in bincode.
+//! The catalog's record of a database.
 //!
 //! It holds what gives stored bytes their meaning. Organisation, insert rules and the order of
 //! sibling types do not, so they may change freely.
 
 use bincode::{Decode, Encode};
 use downey_config::{Dbd, Field, FieldKind, Name, SegmentType};
+use downey_runtime::record::Record;
 
 use crate::collation::Collation;
 use crate::keys;
-
-const VERSION: u8 = 2;
-/// Bounds what a damaged length can make the decoder allocate.
-const MAX_RECORD_BYTES: usize = 64 << 20;
 
 #[derive(PartialEq, Encode, Decode)]
 pub(super) struct StoredLayout {
@@ -48,6 +45,11 @@ struct StoredField {
     kind: char,
 }
 
+impl Record for StoredLayout {
+    const KIND: &'static str = "database layout";
+    const VERSION: u8 = 2;
+}
+
 impl StoredLayout {
     /// The layout of `dbd`, in which the types among `earlier` keep their ids.
     pub fn of(dbd: &Dbd, generation: u32, earlier: &[StoredType]) -> Self {
@@ -60,18 +62,6 @@ impl StoredLayout {
             StoredType::of(dbd, segment, id.expect("a DBD has fewer types than there are ids"))
         });
         Self { generation, types: types.collect() }
-    }
-
-    pub fn encode(&self) -> Vec<u8> {
-        bincode::encode_to_vec((VERSION, self), bincode::config::standard())
-            .expect("a layout has nothing that fails to encode")
-    }
-
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let config = bincode::config::standard().with_limit::<MAX_RECORD_BYTES>();
-        let (layout, _) =
-            bincode::decode_from_slice(bytes.strip_prefix(&[VERSION])?, config).ok()?;
-        Some(layout)
     }
 
     /// The ways in which `dbd` would misread the types that it keeps.

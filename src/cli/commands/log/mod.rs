@@ -1,5 +1,6 @@
 //! `downey log`: reads the log and its archives, also while the system runs.
 
+mod owners;
 mod print;
 mod report;
 mod verify;

@@ -1,13 +1,13 @@
 //! `downey log print`
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::ControlFlow::{Break, Continue};
 
 use downey_runtime::journal::{Entry, Record};
-use downey_runtime::{Position, Space, Timestamp};
+use downey_runtime::{Position, Timestamp};
 use serde_json::json;
 
+use super::owners::Owners;
 use super::{shown, time};
 use crate::Name;
 use crate::cli::folder::Folder;
@@ -50,14 +50,14 @@ impl Print {
     pub fn run(self, _: &Product) -> Outcome {
         let trail = super::trail(&self.folder)?;
         let (mut left, mut outcome) = (self.limit.unwrap_or(u64::MAX), Ok(()));
-        let mut owners = Owners::default();
+        let mut owners = Owners::new(&trail);
         let last = self.last.unwrap_or(Position::MAX);
         trail.read(self.first, &mut |entry| {
             match entry {
                 Entry::Record(record) if record.position > last || left == 0 => return Break(()),
                 Entry::Record(record) => {
                     owners.learn(&record);
-                    if let Some(text) = self.describe(&record, &owners) {
+                    if let Some(text) = self.describe(&record, &mut owners) {
                         (left, outcome) = (left - 1, output::line(text));
                     }
                 }
@@ -72,7 +72,7 @@ impl Print {
         outcome
     }
 
-    fn describe(&self, record: &Record<'_>, owners: &Owners) -> Option<String> {
+    fn describe(&self, record: &Record<'_>, owners: &mut Owners<'_>) -> Option<String> {
         let (position, epoch, at) = (record.position, record.epoch, record.time);
         (self.from.is_none_or(|from| at >= from) && self.to.is_none_or(|to| at <= to))
             .then_some(())?;
@@ -113,41 +113,5 @@ impl Print {
             let _ = write!(line, "\n  {subject} \"{}\" {value}", key.escape_ascii());
         }
         Some(line)
-    }
-}
-
-/// Which database each generation belongs to.
-#[derive(Default)]
-struct Owners(BTreeMap<Space, Name>);
-
-impl Owners {
-    fn learn(&mut self, record: &Record<'_>) {
-        let own = record.changes().take_while(|(key, _)| Space::of(key) <= Space::CATALOG);
-        self.0.extend(own.filter_map(|(key, value)| downey_dli::catalog::owner::of(key, value?)));
-    }
-
-    /// What kind of thing a key belongs to, and which.
-    fn of(&self, key: &[u8]) -> (String, Option<Name>) {
-        let space = Space::of(key);
-        let queue = || key.get(5..13).and_then(Name::from_bytes);
-        let (kind, name) = match space {
-            Space(0) => ("system", None),
-            Space::DEPTHS => ("depth", queue()),
-            Space::QUEUES => ("queue", queue()),
-            Space::CATALOG => ("catalog", None),
-            Space::STATUSES => ("status", None),
-            Space::DEFINITIONS | Space::LIBRARY => ("definition", None),
-            Space::RECEIPTS => ("key", None),
-            Space::TIMERS => ("timer", None),
-            Space::TERMINALS => ("terminal", None),
-            Space::PROGRAMS => ("program", None),
-            Space::STATISTICS => ("statistics", None),
-            Space::RECON => ("recon", None),
-            _ => match self.0.get(&space) {
-                Some(name) => ("db", Some(*name)),
-                None => return (format!("space{}", space.0), None),
-            },
-        };
-        (kind.into(), name)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use downey_actors::abend::DeadLetter;
+use downey_actors::dead_letters::DeadLetter;
 use downey_actors::message::{Message, QueueKind};
 use downey_actors::monitor::{MessageStatistics, Statistics};
 use downey_runtime::journal::Record;
