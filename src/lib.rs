@@ -28,3 +28,4 @@ pub use downey_regions::{
 pub use downey_regions::{Rows, SqlError, dbctl};
 pub use downey_tls::{Tls, TlsError};
 pub use downey_wire::credentials::Credentials;
+pub use downey_wire::http::{CommandReply, Problem};

@@ -1,4 +1,4 @@
-//! What becomes of a message whose unit was backed out, and the dead letters that result.
+//! What becomes of a message whose unit was backed out.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use downey_config::Name;
 use downey_runtime::record::Record;
-use downey_runtime::{Key, Order, QueueId, Timestamp, Unit, UnitError};
+use downey_runtime::{Timestamp, Unit, UnitError};
 
 use crate::Hub;
-use crate::message::{Answer, Message, QueueKind, Route, excerpt};
+use crate::dead_letters::DeadLetter;
+use crate::message::{Answer, Message, QueueKind, excerpt};
 use crate::queue::Queue;
 use crate::switches::{Resource, Stopped};
 use crate::work::{Settlement, Work};
@@ -66,61 +67,6 @@ pub struct Failure {
     pub backtrace: String,
 }
 
-/// A message that abended.
-#[derive(Debug, Clone, PartialEq, Eq, bincode::Encode, bincode::Decode)]
-pub struct DeadLetter {
-    /// The input.
-    pub message: Message,
-    /// Why it abended.
-    pub failure: Failure,
-    /// When.
-    pub time: Timestamp,
-}
-
-impl Record for DeadLetter {
-    const KIND: &'static str = "dead letter";
-    const VERSION: u8 = 1;
-}
-
-/// Names a message within its stored queue, as `POSITION.INDEX`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct MessageId(u64, u32);
-
-impl MessageId {
-    pub(crate) fn of(key: &Key) -> Self {
-        let (position, index) = QueueId::place_of(key).unwrap_or_default();
-        Self(position, index)
-    }
-
-    /// No message that was committed at `position` or later lies before this.
-    pub(crate) fn first_at(position: u64) -> Self {
-        Self(position, 0)
-    }
-
-    pub(crate) fn next(self) -> Self {
-        Self(self.0, self.1 + 1)
-    }
-
-    pub(crate) fn key(self, queue: QueueId) -> Key {
-        queue.message_key(self.0, self.1)
-    }
-}
-
-impl std::fmt::Display for MessageId {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "{}.{}", self.0, self.1)
-    }
-}
-
-impl std::str::FromStr for MessageId {
-    type Err = std::num::ParseIntError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (position, index) = text.split_once('.').unwrap_or((text, "0"));
-        Ok(Self(position.parse()?, index.parse()?))
-    }
-}
-
 /// Decides what becomes of a message that abends, as IMS's DFSNDMX0 does.
 pub trait AbendExit: Send + Sync + 'static {
     /// It runs after the backout, and must be quick. If it panics, the default applies.
@@ -149,6 +95,7 @@ pub struct Abended<'a> {
 
 /// What becomes of a message that abends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Disposal {
     /// What would without an exit.
     Default,
@@ -422,51 +369,5 @@ impl Hub {
             ))?;
         }
         Ok(())
-    }
-
-    /// Up to `limit` of a code's dead letters, oldest first, from `from` on.
-    pub async fn dead_letters(
-        &self,
-        code: Name,
-        from: Option<MessageId>,
-        limit: usize,
-    ) -> Result<Vec<(MessageId, DeadLetter)>, UnitError> {
-        let queue = QueueKind::DeadLetters.of(code);
-        let (start, end) = (from.map_or_else(|| queue.start(), |id| id.key(queue)), queue.end());
-        let mut unit = self.store.begin_without_blocking();
-        let found = unit.range(&start, &end, Order::Ascending, limit).await?;
-        found
-            .iter()
-            .map(|(key, value)| Ok((MessageId::of(key), DeadLetter::from_value(value)?)))
-            .collect()
-    }
-
-    /// Removes one of a code's dead letters, or all, and gives their number. If they are to be
-    /// `requeued`, they run again; their senders have had an answer, and get no other.
-    pub async fn remove_dead_letters(
-        &self,
-        code: Name,
-        only: Option<MessageId>,
-        requeued: bool,
-    ) -> Result<u64, UnitError> {
-        let queue = QueueKind::DeadLetters.of(code);
-        let one = |id: MessageId| (id.key(queue), id.key(queue).successor());
-        let extent = only.map_or_else(|| self.present_extent(queue), one);
-        let handle = |unit: &mut Unit, letter: downey_runtime::Value| {
-            if !requeued {
-                return Ok(());
-            }
-            if code == crate::msc::STRAYS {
-                return self.requeue_stray(unit, DeadLetter::from_value(&letter)?);
-            }
-            let Message { destination, segments, origin, route, .. } =
-                DeadLetter::from_value(&letter)?.message;
-            let route = if let Route::Lterm(_) = route { route } else { Route::Nowhere };
-            self.send(
-                unit,
-                &Message { route, ..Message::new(destination, segments, origin, self.env().now()) },
-            )
-        };
-        self.drain(extent, handle).await
     }
 }

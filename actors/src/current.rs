@@ -196,13 +196,6 @@ pub(crate) trait Listing<K: 'static, V> {
     fn get(&self, key: &K) -> Option<&V>;
 
     fn iter(&self) -> Box<dyn Iterator<Item = (&K, &V)> + '_>;
-
-    fn keys<'l>(&'l self) -> impl Iterator<Item = &'l K>
-    where
-        V: 'l,
-    {
-        self.iter().map(|(key, _)| key)
-    }
 }
 
 impl<K: Ord + 'static, V> Listing<K, V> for BTreeMap<K, V> {

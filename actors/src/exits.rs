@@ -102,6 +102,7 @@ impl Exits {
     }
 
     /// Adds the exits of `other`, which replace those for the same points.
+    #[doc(hidden)]
     pub fn extend(&mut self, other: Self) {
         self.input_edits.extend(other.input_edits);
         self.destination_creation = other.destination_creation.or(self.destination_creation.take());

@@ -9,12 +9,11 @@ use downey_runtime::record::Record;
 use downey_runtime::{Token, Unit, UnitError};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-use crate::console::{Issuer, Source};
-use crate::desk::{Manner, Order, Request};
+use crate::desk::Manner;
 use crate::exchange::{Exchange, Live};
 use crate::message::{Answer, Message, Origin, QueueKind, Route, Segments, Terms};
 use crate::receipt::Receipt;
-use crate::security::{Principal, Way};
+use crate::security::Principal;
 use crate::session::Session;
 use crate::work::Settlement;
 use crate::{Hub, Refusal};
@@ -240,47 +239,6 @@ impl Hub {
     /// Gives `output` once all that can be seen now is safe.
     pub async fn once_safe<T>(&self, output: Result<T, Refusal>) -> Result<T, Refusal> {
         self.store.gate().release(self.store.token().hold(output)).await?
-    }
-
-    async fn enter_command(&self, session: &Session, mut entry: Entry) -> Result<Answer, Refusal> {
-        if entry.key.is_some() {
-            return Err(Refusal::Invalid("a command takes no idempotency key."));
-        }
-        let text = entry.segments.to_text().join(" ");
-        session.node.iter().for_each(|node| node.stir());
-        let user = session.node.as_ref().and_then(|node| node.state().user).map(|user| user.name);
-        let (request, order) = (Request::parse(&text), Order::parse(&text));
-        let principal = session.principal();
-        let signs_on = principal.way == Way::Screen && request.is_some_and(Request::signs_on);
-        if self.needs_sign_on().await? && !signs_on {
-            self.authorise_session(session, &mut entry.origin)?;
-        }
-        let source = Source::Terminal(self.source_of(session));
-        let issuer = Issuer::new(source, user.or(entry.origin.user)).proved_by(principal);
-        if (request.is_some() || order.is_some()) && !self.presence.takes_input() {
-            return Err(self.presence.not_active());
-        }
-        if let Some(request) = request {
-            let grant = async {
-                self.grant(session, request, &text).await.map(|shown| match shown {
-                    Ok(line) => Answer::Reply([line].into_iter().collect()),
-                    Err(line) => Answer::Rejected([line].into_iter().collect()),
-                })
-            };
-            return self.command_of_terminal(&issuer, &text, grant).await;
-        }
-        if let Some(order) = order {
-            let carry_out = async {
-                session.engaged.store(true, Ordering::Relaxed);
-                let refused = |why| Answer::Rejected([why].into_iter().collect());
-                Ok(self.order_at(session, order).await?.map_or_else(refused, Answer::Reply))
-            };
-            return self.command_of_terminal(&issuer, &text, carry_out).await;
-        }
-        let reply = self.command_from(issuer, text).await?;
-        let lines =
-            reply.text.iter().map(|line| if line.is_empty() { " " } else { line }).collect();
-        Ok(if reply.rc == 0 { Answer::Reply(lines) } else { Answer::Rejected(lines) })
     }
 
     async fn admit(&self, entry: &Entry) -> Result<Permit, Refusal> {

@@ -11,6 +11,7 @@ pub mod coordinators;
 pub mod current;
 pub mod database;
 pub mod dbrc;
+pub mod dead_letters;
 pub mod definitions;
 pub mod desk;
 pub mod effects;

@@ -3,7 +3,7 @@
 use bincode::{Decode, Encode};
 use downey_config::Name;
 use downey_runtime::record::Record;
-use downey_runtime::{QueueId, Timestamp};
+use downey_runtime::{Key, QueueId, Timestamp};
 pub use downey_wire::connect::MAX_SEGMENT_BYTES;
 
 use crate::desk::Step;
@@ -349,6 +349,45 @@ impl Message {
             heir.segments.set_label(Label::named(&name));
         }
         heir
+    }
+}
+
+/// Names a message within its stored queue, as `POSITION.INDEX`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct MessageId(u64, u32);
+
+impl MessageId {
+    pub(crate) fn of(key: &Key) -> Self {
+        let (position, index) = QueueId::place_of(key).unwrap_or_default();
+        Self(position, index)
+    }
+
+    /// No message that was committed at `position` or later lies before this.
+    pub(crate) fn first_at(position: u64) -> Self {
+        Self(position, 0)
+    }
+
+    pub(crate) fn next(self) -> Self {
+        Self(self.0, self.1 + 1)
+    }
+
+    pub(crate) fn key(self, queue: QueueId) -> Key {
+        queue.message_key(self.0, self.1)
+    }
+}
+
+impl std::fmt::Display for MessageId {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{}.{}", self.0, self.1)
+    }
+}
+
+impl std::str::FromStr for MessageId {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (position, index) = text.split_once('.').unwrap_or((text, "0"));
+        Ok(Self(position.parse()?, index.parse()?))
     }
 }
 

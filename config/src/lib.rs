@@ -17,6 +17,7 @@ mod reader;
 mod report;
 pub mod resources;
 pub mod settings;
+pub mod wording;
 
 pub use deck::decode_source;
 pub use deck::files::read_source_file;

@@ -1,14 +1,16 @@
 //! An application: programs, their transactions and their databases, declared in Rust.
 
+mod transaction;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use downey_actors::Exits;
 use downey_actors::effects::Destinations;
 use downey_config::{
     self as config, DatabasePcb, Dbd, Definitions, Name, Organisation, Procopt, Psb,
 };
+pub use transaction::Transaction;
 
 use crate::child::guest;
 use crate::child::protocol::Offer;
@@ -323,126 +325,5 @@ pub(crate) fn name(text: &str) -> Name {
     match text.parse() {
         Ok(name) => name,
         Err(error) => panic!("{error}"),
-    }
-}
-
-/// A transaction code and how it is scheduled. By default it runs in as many regions as have work
-/// for it, in class 1 at priority 1; each message commits by itself, and keeps its letter case.
-#[derive(Debug, Clone)]
-#[must_use]
-pub struct Transaction(config::Transaction);
-
-impl Transaction {
-    /// A code with the defaults.
-    ///
-    /// # Panics
-    /// If `code` is not a valid name.
-    #[track_caller]
-    pub fn new(code: &str) -> Self {
-        let code = name(code);
-        Self(config::Transaction {
-            parallel_limit: Some(0),
-            single_mode: true,
-            upper_case: false,
-            ..config::Transaction::new(code, code)
-        })
-    }
-
-    /// The class of regions that may run it, from 1 to 999.
-    pub fn class(mut self, class: u16) -> Self {
-        self.0.class = class;
-        self
-    }
-
-    /// Its priority within the class, from 1 to 14; the highest goes first.
-    pub fn priority(mut self, priority: u8) -> Self {
-        if self.0.limit_count == u16::MAX {
-            self.0.limit_priority = priority;
-        }
-        self.0.normal_priority = priority;
-        self
-    }
-
-    /// Its priority from when `queued` messages are waiting until none is.
-    pub fn limit_priority(mut self, priority: u8, queued: u16) -> Self {
-        (self.0.limit_priority, self.0.limit_count) = (priority, queued);
-        self
-    }
-
-    /// `PARLIM`: another region joins when more than `queued` messages wait for each running one.
-    pub fn parallel_limit(mut self, queued: u16) -> Self {
-        self.0.parallel_limit = Some(queued);
-        self
-    }
-
-    /// `MAXRGN`: the most regions that run it at once.
-    pub fn max_regions(mut self, regions: u16) -> Self {
-        self.0.max_regions = regions;
-        self
-    }
-
-    /// `SERIAL=YES`: one message at a time, strictly in order of arrival.
-    pub fn serial(mut self) -> Self {
-        (self.0.serial, self.0.parallel_limit) = (true, None);
-        self
-    }
-
-    /// `INQUIRY=YES`: the program may not change a database.
-    pub fn inquiry(mut self) -> Self {
-        self.0.inquiry = true;
-        self
-    }
-
-    /// `SPA`: it [converses](crate::Unit::converse), with a scratchpad of 16 to 32,767 bytes, of
-    /// which 14 are the system's.
-    pub fn conversational(mut self, spa_bytes: u16) -> Self {
-        self.0.spa_bytes = Some(spa_bytes);
-        self
-    }
-
-    /// `MSGTYPE=RESPONSE`: a named terminal can enter nothing more until it has had the reply.
-    pub fn response_mode(mut self) -> Self {
-        self.0.response_mode = true;
-        self
-    }
-
-    /// `EDIT=(,name)`: the [input edit exit](crate::exits::InputEdit) of this name sees its input.
-    #[track_caller]
-    pub fn input_edit(mut self, exit: &str) -> Self {
-        self.0.input_edit = Some(name(exit));
-        self
-    }
-
-    /// `WFI`: the program keeps its region while it waits for input.
-    pub fn wait_for_input(mut self) -> Self {
-        self.0.wait_for_input = true;
-        self
-    }
-
-    /// `PROCLIM`: after this many messages, the region is offered to other work.
-    pub fn processing_limit(mut self, messages: u16) -> Self {
-        self.0.processing_limit = (messages < u16::MAX).then_some(messages);
-        self
-    }
-
-    /// `FPATH=YES`: its input skips the queue and the scheduler, and runs in IFP regions that wait
-    /// for nothing else.
-    pub fn fast_path(mut self) -> Self {
-        (self.0.fast_path, self.0.multi_segment) = (Some(30_720), false);
-        self
-    }
-
-    /// `EXPRTIME`: a message that has waited longer than this, rounded up to seconds, is dropped.
-    pub fn expiry(mut self, age: Duration) -> Self {
-        let seconds = age.as_nanos().div_ceil(1_000_000_000).max(1);
-        self.0.expiry_seconds = seconds.try_into().unwrap_or(u32::MAX);
-        self
-    }
-}
-
-impl From<&str> for Transaction {
-    #[track_caller]
-    fn from(code: &str) -> Self {
-        Self::new(code)
     }
 }

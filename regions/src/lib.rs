@@ -36,8 +36,7 @@ pub use async_trait::async_trait;
 pub use calls::Ims;
 #[doc(hidden)]
 pub use child::{Host, protocol};
-pub use downey_actors::effects::calls::{Attempt, Attempted, Call, CallResult, Caller};
-pub use downey_actors::effects::{BadUrl, Http};
+pub use downey_actors::effects::{Attempt, Attempted, BadUrl, Call, CallResult, Caller, Http};
 pub use downey_actors::subsystem::{Rows, SqlError};
 pub use downey_config::Name;
 pub use downey_dli::{Feedback, Function, Status};

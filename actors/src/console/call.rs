@@ -1,6 +1,6 @@
 //! A checked command, as its action sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use downey_config::Name;
@@ -103,6 +103,11 @@ impl Call {
         &self.parsed.text
     }
 
+    /// Whether one of the command's names stands for `name`, or it has none.
+    pub fn covers(&self, name: &str) -> bool {
+        self.names().is_empty() || self.names().iter().any(|word| fits(&word.text, name))
+    }
+
     /// The resources that the command names, in order; all, if it names none. A name that stands
     /// for nothing goes into `report` as a failure.
     pub fn select<'r, T>(
@@ -115,30 +120,45 @@ impl Call {
 }
 
 /// As [`Call::select`], for any `names`.
-pub(super) fn select<'r, T>(
+pub(super) fn select<'r, T: 'r>(
     names: &[Word],
     resources: &'r impl Listing<Name, T>,
     report: &mut Report<'_>,
 ) -> BTreeMap<Name, &'r T> {
-    let all = || resources.iter().map(|(name, resource)| (*name, resource));
-    if names.is_empty() || names.iter().any(|word| word.is("*")) {
-        return all().collect();
-    }
+    let known = || Box::new(resources.iter().map(|(name, _)| name)) as Names<'r>;
     let mut selected = BTreeMap::new();
+    for name in choose(names, &known, &|name| resources.get(name).is_some(), report) {
+        selected.extend(resources.get(&name).map(|resource| (name, resource)));
+    }
+    selected
+}
+
+type Names<'r> = Box<dyn Iterator<Item = &'r Name> + 'r>;
+
+/// The part of [`select`] that is compiled once for all kinds of resource.
+fn choose<'r>(
+    names: &[Word],
+    known: &dyn Fn() -> Names<'r>,
+    exists: &dyn Fn(&Name) -> bool,
+    report: &mut Report<'_>,
+) -> Vec<Name> {
+    if names.is_empty() || names.iter().any(|word| word.is("*")) {
+        return known().copied().collect();
+    }
+    let mut chosen = BTreeSet::new();
     for Word { text, .. } in names {
         let found: Vec<_> = match text.parse::<Name>() {
-            Ok(name) => resources.get(&name).map(|resource| (name, resource)).into_iter().collect(),
-            Err(_) => all().filter(|(name, _)| fits(text, name.as_str())).collect(),
+            Ok(name) => Some(name).filter(exists).into_iter().collect(),
+            Err(_) => known().copied().filter(|name| fits(text, name.as_str())).collect(),
         };
         if found.is_empty() {
             // Only the first few, since each search reads every name.
-            let near =
-                (report.failures() < 3).then(|| nearest(text, resources.keys().map(Name::as_str)));
+            let near = (report.failures() < 3).then(|| nearest(text, known().map(Name::as_str)));
             let near =
                 near.flatten().map_or_else(String::new, |near| format!("; did you mean {near}?"));
             report.fail(text, Code::NotFound, format!("not found{near}"));
         }
-        selected.extend(found);
+        chosen.extend(found);
     }
-    selected
+    chosen.into_iter().collect()
 }

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use downey_config::wording::alternatives;
 use downey_wire::http::CommandReply;
 
 use super::grammar::{Command, SYNONYMS};
 use super::report::{harmless, rc};
-use super::words::{Word, alternatives, nearest};
+use super::words::{Word, nearest};
 
 /// How much of the command is repeated on each side of the word, and of the word itself.
 const CONTEXT_BYTES: usize = 60;

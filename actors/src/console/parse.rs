@@ -2,8 +2,9 @@
 
 use super::grammar::{Clause, Command, Kind, Takes, canonical};
 use super::mistake::{Mistake, suggestion};
-use super::words::{self, Word, alternatives};
+use super::words::{self, Word};
 use super::{lacking, table};
+use downey_config::wording::alternatives;
 
 /// The longest command.
 pub(crate) const MAX_COMMAND_BYTES: usize = 4096;

@@ -5,6 +5,7 @@
 
 use std::fmt::Write;
 
+use downey_config::wording::is_deceptive;
 use downey_runtime::Timestamp;
 use downey_wire::http::{CommandReply, Role};
 use serde::Serialize;
@@ -279,13 +280,24 @@ pub(crate) fn calendar(time: Timestamp) -> jiff::Timestamp {
 pub(crate) fn harmless(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        let invisible = matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}')
-            || matches!(c, '\u{2060}'..='\u{2069}' | '\u{feff}');
-        if c.is_control() || invisible {
+        if is_deceptive(c) {
             safe.extend(c.escape_default());
         } else {
             safe.push(c);
         }
     }
     safe
+}
+
+/// Up to `most` characters of a user's text, and dots if there were more.
+pub(crate) fn cut(text: &str, most: usize) -> String {
+    match text.char_indices().nth(most) {
+        Some((end, _)) => harmless(&text[..end]) + "...",
+        None => harmless(text),
+    }
+}
+
+/// A time, to the second, as the value of a column.
+pub(crate) fn time_cell(time: Option<Timestamp>) -> Value {
+    time.map(|time| format!("{:.0}", calendar(time))).into()
 }

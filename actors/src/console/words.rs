@@ -3,9 +3,10 @@
 use std::ops::{Range, RangeInclusive};
 
 use downey_config::Name;
+use downey_config::wording::alternatives;
 
 use super::grammar::Kind;
-use crate::abend::MessageId;
+use crate::message::MessageId;
 use crate::scheduler::MAX_REGIONS;
 
 const MAX_CLASS: u16 = 999;
@@ -87,16 +88,20 @@ pub(crate) fn regions(text: &str) -> Option<RangeInclusive<u16>> {
 
 /// Whether `name` fits a generic name, in which `*` is any run of characters and `%` is one.
 pub(crate) fn fits(generic: &str, name: &str) -> bool {
-    // Bit n says that the generic name so far can stand for the first n characters.
-    let reached = generic.bytes().fold(1_u32, |reached, wanted| match wanted {
-        b'*' => reached | reached.wrapping_neg(),
-        b'%' => reached << 1,
-        _ => {
-            let places = name.bytes().enumerate().filter(|&(_, byte)| byte == wanted);
-            (reached & places.map(|(place, _)| 1 << place).sum::<u32>()) << 1
+    let (generic, name) = (generic.as_bytes(), name.as_bytes());
+    // Only the last `*` ever needs to take more: the place after it, and where its run ends.
+    let (mut at, mut read, mut star) = (0, 0, None);
+    while read < name.len() {
+        match (generic.get(at), star) {
+            (Some(b'*'), _) => (at, star) = (at + 1, Some((at + 1, read))),
+            (Some(&wanted), _) if wanted == b'%' || wanted == name[read] => {
+                (at, read) = (at + 1, read + 1);
+            }
+            (_, Some((after, end))) => (at, read, star) = (after, end + 1, Some((after, end + 1))),
+            (_, None) => return false,
         }
-    });
-    reached >> name.len() & 1 == 1
+    }
+    generic[at..].iter().all(|&byte| byte == b'*')
 }
 
 impl Kind {
@@ -155,15 +160,6 @@ impl Kind {
     }
 }
 
-/// As in "A, B or C".
-pub(super) fn alternatives(words: &[&str]) -> String {
-    match words {
-        [] => String::new(),
-        [only] => (*only).into(),
-        [others @ .., last] => format!("{} or {last}", others.join(", ")),
-    }
-}
-
 /// The candidate that `word` is most likely a slip for.
 pub(super) fn nearest<'c>(
     word: &str,
@@ -180,4 +176,22 @@ pub(super) fn nearest<'c>(
     let distances = candidates.map(|candidate| (distance(candidate), candidate));
     let near = distances.filter(|&(distance, _)| distance <= tolerated && distance < word.len());
     near.min_by_key(|&(distance, _)| distance).map(|(_, candidate)| candidate)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::fits;
+
+    #[test]
+    fn a_generic_name_fits_names_of_any_length() {
+        for length in [0, 1, 31, 32, 33, 200] {
+            let name = "A".repeat(length) + "B";
+            for generic in ["*", "*B", "*%", "**B*", &name] {
+                assert!(fits(generic, &name), "{generic} {name}");
+            }
+            for generic in ["", "*A", "*B%", "C*", &name[1..]] {
+                assert!(!fits(generic, &name), "{generic} {name}");
+            }
+        }
+    }
 }

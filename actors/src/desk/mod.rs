@@ -9,6 +9,7 @@
 mod access;
 pub(crate) mod commands;
 pub(crate) mod credentials;
+mod entry;
 mod nodes;
 pub(crate) mod requests;
 

@@ -9,7 +9,7 @@ use downey_runtime::env::Stream;
 use downey_tls::Tls;
 use downey_wire::http::{Client, ClientError, IDEMPOTENCY_KEY};
 
-use super::calls::{Attempt, Attempted, Caller};
+use super::{Attempt, Attempted, Caller};
 
 /// Sends each call as an HTTP request, with its key in `Idempotency-Key`.
 #[derive(Debug, Clone)]

@@ -19,8 +19,8 @@ use futures_util::stream::{self, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::calls::{self, Attempt, Attempted, Caller, Pending};
-use super::{await_entries, until_active};
+use super::calls::{self, Pending};
+use super::{Attempt, Attempted, Caller, await_entries, until_active};
 use crate::Hub;
 
 /// The most calls that are being made or waiting to be retried. The rest stay on disk.

@@ -6,6 +6,7 @@
 //! does, and a unit that has none pays nothing. Whoever ends one claims its entry in the commit
 //! that records the outcome, so there is one outcome.
 
+mod caller;
 pub mod callout;
 pub mod calls;
 pub mod delayed;
@@ -17,6 +18,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use caller::{Attempt, Attempted, Call, CallResult, Caller};
 use downey_config::{Name, Settings};
 use downey_runtime::supervision::{Child, Fault};
 use downey_runtime::{Key, Order, QueueId, Space, Store, UnitError, Value};
@@ -42,7 +44,7 @@ const BATCH: usize = 32;
 #[derive(Clone, Default)]
 pub struct Destinations {
     /// Who makes the calls to each.
-    pub callers: BTreeMap<Name, Arc<dyn calls::Caller>>,
+    pub callers: BTreeMap<Name, Arc<dyn Caller>>,
     /// Those whose clients come for synchronous callouts.
     pub callouts: BTreeSet<Name>,
 }

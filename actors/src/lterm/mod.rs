@@ -20,8 +20,7 @@ pub(crate) use sending::Output;
 pub use table::{DestinationCreation, Lterms};
 use tokio::sync::Notify;
 
-use crate::abend::MessageId;
-use crate::message::{Message, Origin, QueueKind, Tag};
+use crate::message::{Message, MessageId, Origin, QueueKind, Tag};
 use crate::security::Sight;
 use crate::switches::Stopped;
 use crate::{Hub, Refusal};

@@ -7,9 +7,8 @@ use downey_runtime::record::Record;
 use futures_util::future::select_all;
 
 use super::{Lterm, NO_SENDING, Wanted, barred_by};
-use crate::abend::MessageId;
 use crate::desk::{Manner, Node};
-use crate::message::Message;
+use crate::message::{Message, MessageId};
 use crate::security::{Principal, Sight};
 use crate::{Hub, Refusal};
 

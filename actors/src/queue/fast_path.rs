@@ -29,6 +29,7 @@ pub trait FastPathExit: Send + Sync + 'static {
 
 /// What a [`FastPathExit`] decides.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Routing {
     /// The routing code that is named as the transaction code is. A potential code with none is queued.
     Default,

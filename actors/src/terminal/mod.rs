@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use downey_config::settings::Settings;
 use downey_runtime::env::{Listener, Stream};
+use downey_runtime::supervision::{Child, Place};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use impatient::Impatient;
@@ -43,6 +44,22 @@ impl Host for Hub {
         let name = format!("{kind} {peer} {:08x}", self.env().random() as u32);
         self.supervisor.adopt(groups::NETWORK, name, terminal);
     }
+}
+
+/// The recipe for a listener that gives each connection to `serve`.
+pub fn listener<F: Future<Output = ()> + 'static>(
+    hub: &Arc<Hub>,
+    listener: &Arc<dyn Listener>,
+    kind: &'static str,
+    serve: fn(Arc<Hub>, Stream, SocketAddr) -> F,
+) -> Child {
+    let (hub, listener) = (hub.clone(), listener.clone());
+    Child::task(kind, Place::Shared, move || {
+        let (hub, listener) = (hub.clone(), listener.clone());
+        async move {
+            accept(&hub, &*listener, kind, |stream, peer| serve(hub.clone(), stream, peer)).await
+        }
+    })
 }
 
 /// Accepts connections for ever, and has `host` run what `terminal` makes of each. Past the limit,

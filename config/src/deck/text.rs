@@ -6,6 +6,7 @@ use ebcdic::ebcdic::Ebcdic;
 
 use super::Refusal;
 use crate::limits;
+use crate::wording::is_deceptive;
 
 const RECORD: usize = 80;
 const TAB_STOP: usize = 8;
@@ -128,9 +129,5 @@ fn lay_out(characters: &str) -> Result<Text, Refusal> {
 
 /// Replaces a character that could steer a terminal or reorder the text around it.
 pub fn harmless(character: char) -> char {
-    let invisible = matches!(
-        character,
-        '\u{200B}'..='\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}'
-    );
-    if character.is_control() || invisible { char::REPLACEMENT_CHARACTER } else { character }
+    if is_deceptive(character) { char::REPLACEMENT_CHARACTER } else { character }
 }

@@ -11,6 +11,7 @@ use crate::deck::{Statement, Value, malformed, split};
 use crate::gaps::{Feature, GAPS};
 use crate::members::Site;
 use crate::report::{Problems, Spot, nearest, suggest};
+use crate::wording::alternatives;
 
 pub struct Call<'a> {
     pub name: &'static str,
@@ -70,7 +71,8 @@ impl<'a> Call<'a> {
             keyword
         } else {
             let spellings = || known.spellings().map(|(spelling, _)| spelling);
-            let all = format!("{} takes {}", known.name, alternatives(spellings()));
+            let all =
+                format!("{} takes {}", known.name, alternatives(&Vec::from_iter(spellings())));
             let message = format!("{} has no keyword {}", known.name, written.shown());
             self.error(written, message, suggest(word, spellings(), all));
             self.strays = true;
@@ -183,7 +185,7 @@ impl<'a> Call<'a> {
         let choice = choices.iter().copied().find(|choice| *choice == value.text);
         if choice.is_none() {
             let choices = || choices.iter().copied();
-            let all = format!("give {}", alternatives(choices()));
+            let all = format!("give {}", alternatives(&Vec::from_iter(choices())));
             // Any letter is one slip from any other, so short words get the whole list.
             let remedy =
                 if value.text.len() < 3 { all } else { suggest(value.text, choices(), all) };
@@ -290,14 +292,5 @@ impl<'a> Call<'a> {
         let keywords = self.keywords.iter().map(|value| (value.keyword, self.spot(*value)));
         let operation = self.statement.operation_spot;
         Site { operation, keywords: keywords.collect(), faulty: self.faulty }
-    }
-}
-
-/// `A, B or C`.
-fn alternatives<'a>(words: impl Iterator<Item = &'a str>) -> String {
-    let words: Vec<_> = words.collect();
-    match words.split_last() {
-        Some((last, rest)) if !rest.is_empty() => format!("{} or {last}", rest.join(", ")),
-        _ => words.concat(),
     }
 }

@@ -44,6 +44,12 @@ impl Dbd {
         }
     }
 
+    /// Whether the store holds segments of its own. An index is kept with its database.
+    pub fn is_stored(&self) -> bool {
+        use Organisation::{Gsam, Index, Logical, Psindex};
+        !matches!(self.organisation, Gsam | Index | Logical | Psindex)
+    }
+
     /// The index of the segment type `name`.
     pub fn position(&self, name: Name) -> Option<usize> {
         self.segments.iter().position(|segment| segment.name == name)

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 pub(crate) use problems::{Problems, Spot, nearest, suggest};
 
+use crate::wording::counted;
 use crate::{Definitions, Name};
 
 /// Whether a problem stops a system from starting.
@@ -134,7 +135,7 @@ impl Report {
         }
         let unlisted = (self.errors + self.warnings).saturating_sub(self.problems.len());
         if unlisted > 0 {
-            let unlisted = count(unlisted, "more problem");
+            let unlisted = counted(unlisted as u64, "more problem");
             let _ = writeln!(text, "{unlisted} not shown: fix these first, then check again.\n");
         }
         text
@@ -144,16 +145,18 @@ impl Report {
     pub fn summary(&self) -> String {
         let problems = match (self.errors, self.warnings) {
             (0, 0) => "no problems".to_owned(),
-            (errors, 0) => count(errors, "error"),
-            (0, warnings) => count(warnings, "warning"),
-            (errors, warnings) => [count(errors, "error"), count(warnings, "warning")].join(", "),
+            (errors, 0) => counted(errors as u64, "error"),
+            (0, warnings) => counted(warnings as u64, "warning"),
+            (errors, warnings) => {
+                [counted(errors as u64, "error"), counted(warnings as u64, "warning")].join(", ")
+            }
         };
         let Definitions { dbds, psbs, transactions, lterms, .. } = &self.definitions;
         let found = [
-            count(dbds.len(), "DBD"),
-            count(psbs.len(), "PSB"),
-            count(transactions.len(), "transaction"),
-            count(lterms.len(), "LTERM"),
+            counted(dbds.len() as u64, "DBD"),
+            counted(psbs.len() as u64, "PSB"),
+            counted(transactions.len() as u64, "transaction"),
+            counted(lterms.len() as u64, "LTERM"),
         ];
         format!("{}: {problems}", found.join(", "))
     }
@@ -188,8 +191,4 @@ impl Problem {
         };
         group.element(Level::HELP.message(&self.remedy))
     }
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

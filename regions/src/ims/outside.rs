@@ -4,8 +4,9 @@
 
 use std::time::Duration;
 
+use downey_actors::effects::Call;
 use downey_actors::effects::callout::Unanswered;
-use downey_actors::effects::calls::{self, Call, Refused};
+use downey_actors::effects::calls::{self, Refused};
 use downey_actors::effects::delayed;
 use downey_config::Name;
 use downey_dli::Status;

@@ -11,16 +11,16 @@
 use std::time::Duration;
 
 use downey_config::Name;
+use downey_config::wording::joined;
 use downey_dli::catalog;
 use downey_runtime::journal::{Rebuild, Recovery};
 use downey_runtime::{Core, Key, Mode, Order, Position, Space, Store, Timestamp, Unit, Value};
 use tokio::time::{sleep, timeout};
 
-use crate::librarian::is_stored;
 use crate::plan::Goal;
 use crate::recon::{Recon, Recovered};
 use crate::system::{for_scratch, inputs, require_past};
-use crate::{Error, Librarian, Result, blocking, listed};
+use crate::{Error, Librarian, Result, blocking};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const BATCH: usize = 1024;
@@ -189,7 +189,7 @@ impl Librarian {
             while databases.iter().any(|name| self.host.is_in_use(*name)) {
                 sleep(Duration::from_millis(5)).await;
             }
-            for dbd in stored.filter(|dbd| is_stored(dbd)) {
+            for dbd in stored.filter(|dbd| dbd.is_stored()) {
                 layouts.push(catalog::open(&self.store, dbd).await?);
             }
             for space in layouts.iter().flat_map(|layout| layout.spaces()) {
@@ -200,7 +200,7 @@ impl Librarian {
         timeout(PATIENCE, quiet).await.unwrap_or_else(|_| {
             Err(Error(format!(
                 "RCV017 a program still uses {}. Nothing was changed. /DISPLAY ACTIVE shows it; let it end, or stop it.",
-                listed(databases)
+                joined(databases, ", ")
             )))
         })?;
 
@@ -266,7 +266,7 @@ impl Librarian {
         self.commit_recon(unit, None, finish).await?;
         lines.push(format!(
             "Recovered {} to position {to}: {count} segments and index entries changed.",
-            listed(databases)
+            joined(databases, ", ")
         ));
         Ok(lines)
     }

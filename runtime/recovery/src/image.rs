@@ -4,6 +4,7 @@ use std::io;
 
 use bincode::{Decode, Encode};
 use downey_config::Name;
+use downey_config::wording::joined;
 use downey_runtime::journal::{Draft, FrameReader, FrameWriter, Shelf, Snapshot, damaged};
 use downey_runtime::record::Record;
 use downey_runtime::{Key, Position, Space, Timestamp};
@@ -66,7 +67,7 @@ impl Scope {
     pub fn describe(&self) -> String {
         match self {
             Self::System => "copy of the whole system".into(),
-            Self::Databases(names) => format!("copy of {}", crate::listed(names)),
+            Self::Databases(names) => format!("copy of {}", joined(names, ", ")),
             Self::ChangesAfter(position) => format!("accumulation of the changes after {position}"),
         }
     }

@@ -104,10 +104,6 @@ async fn blocking<T: Send + 'static>(
     })
 }
 
-fn listed(names: &[downey_config::Name]) -> String {
-    names.iter().map(|name| name.as_str()).collect::<Vec<_>>().join(", ")
-}
-
 /// Reads a fuzzer's input as the frames of a copy, an accumulation or a RECON file.
 #[doc(hidden)]
 pub fn fuzz(shelf: &dyn downey_runtime::journal::Shelf, frames: &[&[u8]]) {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
-use downey_config::{Dbd, Name, Organisation, Settings};
+use downey_config::{Dbd, Name, Settings};
 use downey_dli::catalog::owner::stored_layout;
 use downey_runtime::journal::{Archive, Journal, Shelf};
 use downey_runtime::record::Record;
@@ -44,12 +44,6 @@ pub struct Librarian {
     pub(crate) settings: Arc<Settings>,
     pub(crate) dbds: BTreeMap<Name, Arc<Dbd>>,
     pub(crate) host: Arc<dyn Host>,
-}
-
-/// Whether it has segments of its own.
-pub(crate) fn is_stored(dbd: &Dbd) -> bool {
-    use Organisation::{Gsam, Index, Logical, Psindex};
-    !matches!(dbd.organisation, Gsam | Index | Logical | Psindex)
 }
 
 impl Librarian {
@@ -153,7 +147,7 @@ impl Librarian {
         };
         let recon = self.commit_recon(unit, Some(end), check).await?;
         let mut spaces = Vec::new();
-        for dbd in self.dbds.values().filter(|dbd| is_stored(dbd)) {
+        for dbd in self.dbds.values().filter(|dbd| dbd.is_stored()) {
             let layout = stored_layout(&self.store, dbd).await;
             spaces.extend(layout.map(|it| (dbd.name, it.spaces().map(|space| space.0).collect())));
         }

@@ -1,12 +1,13 @@
 //! What the `LIST` commands show.
 
 use downey_config::Name;
+use downey_config::wording::joined;
 use serde_json::Value;
 
 use crate::image::Scope;
 use crate::plan::subject;
 use crate::recon::{Listed, Mirror, Recon};
-use crate::{Answer, Librarian, Result, blocking, listed, shown};
+use crate::{Answer, Librarian, Result, blocking, shown};
 
 /// `LIST.LOG` shows this many of the newest archives.
 const MAX_ARCHIVES: usize = 1000;
@@ -106,8 +107,10 @@ impl Librarian {
         for (name, group) in
             recon.groups.iter().filter(|(it, _)| names.is_empty() || names.contains(it))
         {
-            let (kind, members) =
-                (if group.is_inseparable { "RECOVGRP" } else { "DBDSGRP" }, listed(&group.members));
+            let (kind, members) = (
+                if group.is_inseparable { "RECOVGRP" } else { "DBDSGRP" },
+                joined(&group.members, ", "),
+            );
             answer.lines.push(format!("{kind} {name} {members}"));
             answer
                 .rows

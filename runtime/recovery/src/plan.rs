@@ -10,13 +10,14 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use downey_config::Name;
+use downey_config::wording::joined;
 use downey_runtime::journal::{Entry, Rebuild, Recovery, Shelf, Snapshot, Trail};
 use downey_runtime::record::Record;
 use downey_runtime::{Position, Space, Timestamp};
 
 use crate::image::{Image, MESSAGE_SPACES, ReadError, Scope};
 use crate::recon::Recon;
-use crate::{Abandoned, Error, Result, listed, shown};
+use crate::{Abandoned, Error, Result, shown};
 
 /// What is to be recovered, and how far.
 #[derive(Debug, Clone, Default)]
@@ -375,7 +376,7 @@ impl Inputs {
 }
 
 pub(crate) fn subject(databases: &[Name]) -> String {
-    if databases.is_empty() { "the whole system".into() } else { listed(databases) }
+    if databases.is_empty() { "the whole system".into() } else { joined(databases, ", ") }
 }
 
 /// Gives `sink` the changes of every record of `run`, or fails.

@@ -52,11 +52,6 @@ impl Walk<'_> {
 }
 
 impl Trail {
-    /// The number that the system's archives and copies carry.
-    pub fn origin(&self) -> u64 {
-        self.origin
-    }
-
     /// The same, with one more place to find archives in.
     #[must_use]
     pub fn with_shelf(mut self, shelf: Arc<dyn Shelf>) -> Self {

@@ -6,10 +6,10 @@ use downey_config::Name;
 
 use super::transactions::note_obstacle;
 use crate::Hub;
-use crate::abend::{DeadLetter, MessageId};
 use crate::console::call::{Call, Outcome};
-use crate::console::report::{Code, Report, calendar, harmless};
-use crate::message::text_of;
+use crate::console::report::{Code, Report, calendar, cut, harmless};
+use crate::dead_letters::DeadLetter;
+use crate::message::{MessageId, text_of};
 use crate::msc::STRAYS;
 
 const NAME_COLUMN: &str = "Trancode";
@@ -110,14 +110,6 @@ fn describe(
         report.line(line);
     }
     backtrace.iter().for_each(|frame| report.line(format!("  {frame}")));
-}
-
-/// Up to `most` characters of a user's text, and dots if there were more.
-fn cut(text: &str, most: usize) -> String {
-    match text.char_indices().nth(most) {
-        Some((end, _)) => harmless(&text[..end]) + "...",
-        None => harmless(text),
-    }
 }
 
 pub async fn update(call: &Call) -> Outcome {

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use downey_config::Name;
+use downey_config::wording::counted;
 use downey_runtime::UnitError;
 use downey_wire::http::Role;
 
@@ -50,10 +51,6 @@ impl Findings {
     fn add(&mut self, kind: &'static str, name: impl ToString, problem: String, remedy: Remedy) {
         self.0.push((kind, name.to_string(), problem, remedy));
     }
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 pub async fn examine(call: &Call) -> Outcome {

@@ -5,14 +5,12 @@ use downey_runtime::record::Record;
 use downey_runtime::{Key, QueueId, Unit, UnitError};
 
 use crate::Hub;
-use crate::abend::MessageId;
 use crate::console::call::{Call, Outcome};
 use crate::console::report::{Code, Fields, Report, calendar, harmless};
-use crate::console::words::fits;
 use crate::effects::calls::{self, Pending};
 use crate::effects::delayed::{self, Delayed};
 use crate::effects::entries;
-use crate::message::excerpt;
+use crate::message::{MessageId, excerpt};
 
 const NAME_COLUMN: &str = "Dest";
 /// The most rows for one queue.
@@ -31,7 +29,7 @@ impl Subject {
             Self::Timers => vec![delayed::QUEUE],
             Self::Calls => {
                 let all = calls::queues(&call.hub).into_iter();
-                all.filter(|queue| is_named(call, queue.name)).collect()
+                all.filter(|queue| call.covers(queue.name.as_str())).collect()
             }
         }
     }
@@ -79,10 +77,6 @@ impl Subject {
     }
 }
 
-fn is_named(call: &Call, name: Name) -> bool {
-    call.names().is_empty() || call.names().iter().any(|word| fits(&word.text, name.as_str()))
-}
-
 fn ids<'c>(call: &'c Call, keyword: &str) -> impl Iterator<Item = MessageId> + use<'c> {
     call.values(keyword).iter().filter_map(|word| word.text.parse().ok())
 }
@@ -100,7 +94,7 @@ pub async fn query(call: &Call, subject: Subject) -> Outcome {
             from = last.successor();
             for (entry, value) in &found {
                 let (name, fields) = subject.describe(hub, (queue, entry), value)?;
-                if !is_named(call, name) {
+                if !call.covers(name.as_str()) {
                     continue;
                 } else if let Some(last) = shown.get(PAGE - 1) {
                     report.note(format!("There are more for {name}: add AFTER({last})"));
@@ -129,7 +123,7 @@ pub async fn update(call: &Call, subject: Subject) -> Outcome {
                 from = found.last().map_or_else(|| to.clone(), |(last, _)| last.successor());
                 for (entry, value) in found.iter().filter(|(entry, _)| *entry < to) {
                     let (name, _) = subject.describe(hub, (queue, entry), value)?;
-                    if is_named(call, name) && subject.discard(hub, queue, entry).await? {
+                    if call.covers(name.as_str()) && subject.discard(hub, queue, entry).await? {
                         *counts.entry(name).or_default() += 1;
                         unfound.retain(|id| *id != MessageId::of(entry));
                     }

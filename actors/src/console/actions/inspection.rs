@@ -8,13 +8,12 @@ use downey_runtime::record::Record;
 use downey_runtime::{Age, Key, Mode, Order, QueueId, Space, UnitError};
 
 use crate::Hub;
-use crate::abend::MessageId;
 use crate::console::call::{Call, Outcome, select};
 use crate::console::grammar::Kind::{Count, Generic, MessageId as Id, Name as OneName, Word};
 use crate::console::grammar::Takes::{One, Several};
 use crate::console::grammar::{Clause, Command};
 use crate::console::report::{Code, Report, calendar, harmless};
-use crate::message::{Message, QueueKind, text_of};
+use crate::message::{Message, MessageId, QueueKind, text_of};
 use crate::scheduler::{Kind, Seat};
 
 /// Messages can be large, so only so many are in memory at once.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use downey_config::Name;
+use downey_config::wording::joined;
 
 use super::lterms::{Counts, Shift, send_text, stop_words};
 use crate::console::call::{Call, Outcome, Trouble, select};
@@ -192,10 +193,6 @@ fn chosen(call: &Call, report: &mut Report<'_>) -> Vec<Attached> {
     names.iter().filter_map(|name| all.remove(name)).collect()
 }
 
-fn joined(names: &[Name]) -> String {
-    names.iter().map(Name::as_str).collect::<Vec<_>>().join(",")
-}
-
 async fn status(hub: &Hub, node: &Node) -> Result<Vec<&'static str>, Trouble> {
     let (state, mut words) = (node.state(), Vec::new());
     let (mut waits, mut is_active, mut holds) = (false, false, false);
@@ -236,7 +233,7 @@ async fn display(call: &Call) -> Outcome {
         let (lterms, user, status) = (hub.lterms_at(&node), node.state().user, words.join(","));
         let (counts, received) = (Counts::of(hub, &lterms), node.received.load(Ordering::Relaxed));
         let user = user.as_ref().map_or("", |user| user.name.as_str());
-        let mut fields = vec![("User", user.into()), ("LTerms", joined(&lterms).into())];
+        let mut fields = vec![("User", user.into()), ("LTerms", joined(&lterms, ",").into())];
         fields.push(("LRecdCnt", received.into()));
         report.add(node.name, [fields, counts.fields(&status)].concat());
         let first = match node.definition.and_then(|terminal| terminal.line) {
@@ -359,7 +356,7 @@ fn display_users(call: &Call) -> Outcome {
         if call.lets_pass("STATUS", &words) {
             let (counts, status) = (Counts::of(hub, lterms), words.join(","));
             let node = node.as_ref().map_or("", Name::as_str);
-            let fields = vec![("Node", node.into()), ("LTerms", joined(lterms).into())];
+            let fields = vec![("Node", node.into()), ("LTerms", joined(lterms, ",").into())];
             report.add(name, [fields, counts.fields(&status)].concat());
             if is_display {
                 let status = status.replace("ALLOC", &format!("ALLOC({node})"));

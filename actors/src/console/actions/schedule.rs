@@ -15,7 +15,7 @@ use crate::console::grammar::Takes::{One, Several, Text};
 use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
 use crate::console::parse;
-use crate::console::report::{Code, Report, calendar, harmless};
+use crate::console::report::{Code, Report, harmless, time_cell};
 
 const NAME_COLUMN: &str = "Name";
 const NAMES: Clause = Clause::required("NAME", Several(Generic));
@@ -109,10 +109,6 @@ fn checked_text(call: &Call) -> Result<String, Mistake> {
     }
 }
 
-fn shown(time: Option<Timestamp>) -> serde_json::Value {
-    time.map(|time| format!("{:.0}", calendar(time))).into()
-}
-
 async fn create(call: &Call) -> Outcome {
     let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
     let (repeat, next) = timing(call, hub.env().now())?;
@@ -136,7 +132,7 @@ async fn create(call: &Call) -> Outcome {
             report.fail(name, Code::WrongState, why);
         } else {
             rm::edit(hub, name, |_| Some(entry.clone())).await?;
-            report.add(name, vec![("Next", shown(next))]);
+            report.add(name, vec![("Next", time_cell(next))]);
         }
     }
     report.finish()
@@ -155,9 +151,9 @@ async fn query(call: &Call) -> Outcome {
         };
         let fields = vec![
             ("When", entry.repeat.to_string().into()),
-            ("Next", shown(entry.next.filter(|_| !entry.is_stopped))),
+            ("Next", time_cell(entry.next.filter(|_| !entry.is_stopped))),
             ("Runs", entry.runs.into()),
-            ("Last", shown(entry.last.as_ref().map(|(time, _)| *time))),
+            ("Last", time_cell(entry.last.as_ref().map(|(time, _)| *time))),
             ("Outcome", outcome.into()),
             ("LclStat", if entry.is_stopped { "STOSCHD" } else { "" }.into()),
             ("Type", if entry.is_command { "CMD" } else { "INPUT" }.into()),

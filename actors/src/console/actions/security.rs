@@ -15,7 +15,7 @@ use crate::console::grammar::Takes::{One, Several, Text};
 use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
 use crate::console::parse::Parsed;
-use crate::console::report::{Code, MAX_ROWS, Report, calendar};
+use crate::console::report::{Code, MAX_ROWS, Report, calendar, time_cell};
 use crate::console::words::fits;
 use crate::security::directory::{Directory, Fact, PassKind, Profile, User};
 use crate::security::secrets::Hashed;
@@ -174,11 +174,7 @@ fn owner(call: &Call) -> Result<Name, Mistake> {
 }
 
 fn joined<'n>(names: impl IntoIterator<Item = &'n Name>) -> Value {
-    names.into_iter().map(Name::as_str).collect::<Vec<_>>().join(",").into()
-}
-
-fn shown(time: Option<Timestamp>) -> Value {
-    time.map(|time| format!("{:.0}", calendar(time))).into()
+    downey_config::wording::joined(names, ",").into()
 }
 
 async fn directory(call: &Call) -> Result<std::sync::Arc<Directory>, Trouble> {
@@ -337,7 +333,7 @@ async fn query_users(call: &Call) -> Outcome {
         let fields = vec![
             ("Groups", joined(&user.groups)),
             ("LclStat", states.join(",").into()),
-            ("LockedUntil", shown(locked_until)),
+            ("LockedUntil", time_cell(locked_until)),
         ];
         report.add(name, fields);
     }
@@ -483,7 +479,7 @@ async fn hand_out(call: &Call, kind: PassKind, lifetime: Option<std::time::Durat
     let (user, mut report) = (owner(call)?, Report::new(call, "UserID"));
     match call.hub.make_pass(user, kind, lifetime).await.map_err(Trouble::Refused)? {
         Ok((secret, pass)) => {
-            report.add(user, vec![("Expires", shown(pass.expires)), ("Secret", secret.into())]);
+            report.add(user, vec![("Expires", time_cell(pass.expires)), ("Secret", secret.into())]);
             report.note("The secret is shown only this once.");
         }
         Err(why) => report.fail(user, Code::Invalid, why),
@@ -527,7 +523,7 @@ async fn query_tokens(call: &Call) -> Outcome {
     };
     for pass in user.passes.iter().filter(|pass| pass.is_valid(|| call.hub.env().now())) {
         if let PassKind::Token(name) = pass.kind {
-            let (made, expires) = (shown(Some(pass.made)), shown(pass.expires));
+            let (made, expires) = (time_cell(Some(pass.made)), time_cell(pass.expires));
             report.add(
                 name,
                 vec![("UserID", owner.as_str().into()), ("Made", made), ("Expires", expires)],

@@ -16,9 +16,9 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::authority::Issuer;
-use crate::abend::MessageId;
 use crate::console::parse::MAX_TEXT_BYTES;
 use crate::console::report::harmless;
+use crate::message::MessageId;
 use crate::{Hub, Refusal};
 
 pub(in crate::console) const MESSAGES: QueueId = QueueId { kind: 60, name: Name::new("MESSAGES") };

@@ -75,6 +75,7 @@ pub struct Issuer {
 
 impl Issuer {
     /// One with no address.
+    #[doc(hidden)]
     pub fn new(source: Source, user: Option<impl ToString>) -> Self {
         let user = user.map(|user| user.to_string());
         Self { source, user, address: None, principal: Principal::NOBODY }

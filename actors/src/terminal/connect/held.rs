@@ -14,10 +14,9 @@ use downey_wire::connect::{
 use super::voice::{ACK_REQUIRED, Closed, Flow};
 use super::{Terminal, name_of};
 use crate::Refusal;
-use crate::abend::MessageId;
 use crate::input::Entry;
 use crate::lterm::{Lterm, Wanted};
-use crate::message::{Answer, Hold, Message, Route, Tag, Terms};
+use crate::message::{Answer, Hold, Message, MessageId, Route, Tag, Terms};
 
 const DEFAULT_REROUTE: Name = Name::new("HWS$DEF");
 /// The return code of the transaction manager's own refusals.

@@ -12,10 +12,10 @@ use super::client::credentials;
 use super::failure::Failure;
 use super::request;
 use super::routes::{Response, Shared};
-use crate::abend::MessageId;
 use crate::console::csl::audit::Told;
 use crate::console::report::{calendar, harmless};
 use crate::console::{Issuer, Request, Source, complete, imsout};
+use crate::message::MessageId;
 
 const MAX_USER_CHARS: usize = 64;
 const MAX_MEMBERS: usize = 32;

@@ -15,13 +15,14 @@ use downey_screens::{Action, DEFAULT_MOD, Input, Station, Surroundings};
 use tokio::time::timeout;
 
 use super::Seat;
-use crate::abend::MessageId;
 use crate::console::csl::ways_in::WayIn;
 use crate::console::{Issuer, Source};
 use crate::desk::{Desk, Manner};
 use crate::input::Entry;
 use crate::lterm::{Lease, Lterm, Output, Wanted};
-use crate::message::{Answer, Hold, Label, Origin, Route, Segments, Tag, Terms, clock_time};
+use crate::message::{
+    Answer, Hold, Label, MessageId, Origin, Route, Segments, Tag, Terms, clock_time,
+};
 use crate::security::Sight;
 use crate::session::Session;
 use crate::{Hub, Refusal};
@@ -240,7 +241,7 @@ impl<L: Line> Attendant<'_, L> {
         let lterm = self.shown.as_ref().map_or_else(|| hub.source_of(session), |it| it.0.name);
         Surroundings {
             formats: hub.definitions.formats.clone(),
-            now: jiff::Timestamp::from_microsecond(hub.env().now().0 as i64).unwrap_or_default(),
+            now: crate::console::report::calendar(hub.env().now()),
             lterm,
             sequence: hub.lterms.get(lterm).map_or(0, |it| it.sent.load(Ordering::Relaxed)) + 1,
             has_more: depth > self.shown.is_some().into(),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub(crate) use attendant::{Line, attend};
 use downey_config::Name;
 use downey_runtime::env::{Listener, Stream};
-use downey_runtime::supervision::{Child, Place};
+use downey_runtime::supervision::Child;
 use downey_screens::stream::Model;
 use downey_screens::telnet::{Rejection, Request, Telnet};
 use tokio::sync::Notify;
@@ -22,14 +22,7 @@ use crate::{Hub, Refusal};
 
 /// The recipe for the listener.
 pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
-    let (hub, listener) = (hub.clone(), listener.clone());
-    Child::task("tn3270", Place::Shared, move || {
-        let (hub, listener) = (hub.clone(), listener.clone());
-        async move {
-            let terminal = |stream, peer| serve(hub.clone(), stream, peer);
-            super::accept(&hub, &*listener, "tn3270", terminal).await
-        }
-    })
+    super::listener(hub, listener, "tn3270", serve)
 }
 
 async fn serve(hub: Arc<Hub>, stream: Stream, peer: SocketAddr) {

@@ -138,16 +138,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
         self.send(self.exchange, segments).await
     }
 
-    /// Sends input and waits until it is queued. The answer has segments only if it was refused.
-    pub async fn send_only_with_ack(
-        &mut self,
-        segments: impl IntoIterator<Item: AsRef<[u8]>>,
-    ) -> Result<Output, ClientError> {
-        self.begin(MessageType::SendOnlyWithAck, CommitMode::CommitThenSend);
-        self.send(self.exchange, segments).await?;
-        self.receive().await
-    }
-
     /// Asks for held output. Returns `None` if there is none before `timer` expires.
     pub async fn resume(
         &mut self,

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use downey_actors::{Hub, Refusal, terminal};
 use downey_runtime::UnitError;
 use downey_runtime::env::{Listener, Stream};
-use downey_runtime::supervision::{Child, Place};
+use downey_runtime::supervision::Child;
 use socket::Socket;
 
 use super::protocol::{self, Heard, Refused, Request, refusal};
@@ -27,14 +27,7 @@ pub(super) const UNAVAILABLE: u16 = 3303;
 
 /// The recipe for the listener.
 pub(crate) fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
-    let (hub, listener) = (hub.clone(), listener.clone());
-    Child::task("dbctl", Place::Shared, move || {
-        let (hub, listener) = (hub.clone(), listener.clone());
-        async move {
-            let open = |stream, peer| open(hub.clone(), stream, peer);
-            terminal::accept(&hub, &*listener, "dbctl", open).await
-        }
-    })
+    terminal::listener(hub, listener, "dbctl", open)
 }
 
 /// The first request says whether a socket is a connection or a thread.

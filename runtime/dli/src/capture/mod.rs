@@ -6,7 +6,7 @@
 mod feed;
 mod record;
 
-use downey_config::{Capture, Name, Organisation};
+use downey_config::{Capture, Name};
 use downey_runtime::record::Record;
 use downey_runtime::{QueueId, Space, Timestamp, Unit, UnitError, Value};
 pub use feed::{Cursor, FeedError, Page, oldest, read, trim};
@@ -90,7 +90,6 @@ fn emit(unit: &mut Unit, database: Name, event: Event) -> Result<(), UnitError> 
 /// Gives `layout` its options, and tells followers if they or the contents are not those of the
 /// last time. The caller has locked the database's catalog entry.
 pub(crate) async fn attach(unit: &mut Unit, layout: &mut Layout) -> Result<(), UnitError> {
-    use Organisation::{Gsam, Index, Logical, Psindex};
     let dbd = layout.dbd().clone();
     let all = unit.store().settings().capture.databases.contains(&dbd.name);
     let options = dbd.segments.iter().map(|segment| {
@@ -99,9 +98,7 @@ pub(crate) async fn attach(unit: &mut Unit, layout: &mut Layout) -> Result<(), U
     });
     let options: Vec<_> = options.collect();
     let mut state = None;
-    if options.iter().any(Option::is_some)
-        && !matches!(dbd.organisation, Gsam | Index | Logical | Psindex)
-    {
+    if options.iter().any(Option::is_some) && dbd.is_stored() {
         state = Some(fingerprint(layout, &options));
         layout.captures = options;
     }

@@ -3,6 +3,7 @@
 use crate::Name;
 use crate::cli::folder::Folder;
 use crate::cli::{Outcome, Product};
+use downey_config::wording::joined;
 
 #[derive(clap::Args)]
 pub struct Copy {
@@ -21,7 +22,7 @@ impl Copy {
         let command = match (self.changes, &self.dbds[..]) {
             (true, _) => "GENJCL.CA".into(),
             (_, []) => "GENJCL.IC".into(),
-            (_, names) => format!("GENJCL.IC DBD({})", super::joined(names)),
+            (_, names) => format!("GENJCL.IC DBD({})", joined(names, ",")),
         };
         super::dbrc::execute(&self.folder, product, &command)
     }

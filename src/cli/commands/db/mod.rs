@@ -53,10 +53,6 @@ fn find(definitions: &Definitions, name: Name) -> Outcome<&Arc<Dbd>> {
     })
 }
 
-fn joined(names: &[Name]) -> String {
-    names.iter().map(Name::as_str).collect::<Vec<_>>().join(",")
-}
-
 /// Runs `job` with the data folder to itself.
 fn with_store<T>(folder: &Folder, job: impl AsyncFnOnce(&Store) -> Outcome<T>) -> Outcome<T> {
     let settings = folder.settings()?;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use downey_config::wording::joined;
 use downey_recovery::{Librarian, Offline, SystemRecovery, parse_time, recover_system, shown};
 use downey_runtime::{Core, Env, Timestamp};
 
@@ -47,7 +48,7 @@ impl Recover {
         if self.dbds.is_empty() {
             return self.recover_system(product);
         }
-        let mut command = format!("GENJCL.RECOV DBD({})", super::joined(&self.dbds));
+        let mut command = format!("GENJCL.RECOV DBD({})", joined(&self.dbds, ","));
         command.extend(self.to.map(|time| format!(" RCVTIME({})", shown(time))));
         command.extend(self.reapply.then_some(" REAPPLY"));
         command.extend(self.plan.then_some(" PLAN"));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use downey_config::{Dbd, Organisation};
+use downey_config::Dbd;
 use downey_dli::{Verified, catalog};
 use downey_recovery::Librarian;
 use downey_runtime::Store;
@@ -29,12 +29,12 @@ impl Verify {
         let names: Vec<Name> = match self.dbd {
             Some(name) => {
                 let dbd = super::find(&definitions, name)?;
-                if is_stored(dbd) { vec![name] } else { dbd.related().collect() }
+                if dbd.is_stored() { vec![name] } else { dbd.related().collect() }
             }
             None => definitions.dbds.keys().copied().collect(),
         };
         let mut dbds = definitions.dbds.clone();
-        dbds.retain(|name, dbd| names.contains(name) && is_stored(dbd));
+        dbds.retain(|name, dbd| names.contains(name) && dbd.is_stored());
         super::require_data(&self.folder)?;
         let unsound = super::with_store(&self.folder, async |store| {
             let mut unsound = Vec::new();
@@ -89,12 +89,6 @@ async fn check_files(librarian: &Librarian, unsound: &mut Vec<&str>) -> Outcome<
         output::line(format_args!("the copies: {sound} sound"))?;
     }
     Ok(store_faults.is_empty())
-}
-
-/// Whether it has segments of its own. An index is checked with its database.
-fn is_stored(dbd: &Dbd) -> bool {
-    use Organisation::{Gsam, Index, Logical, Psindex};
-    !matches!(dbd.organisation, Gsam | Index | Logical | Psindex)
 }
 
 async fn check(store: &Store, dbds: &BTreeMap<Name, Arc<Dbd>>, name: Name) -> Outcome<Verified> {
