@@ -1,6 +1,7 @@
 //! Tests of the whole product.
 
 mod api;
+mod architecture;
 mod capture;
 mod cli;
 mod cobol;
