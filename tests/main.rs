@@ -11,6 +11,7 @@ mod durability;
 mod gateway;
 mod harness;
 mod hosts;
+mod installing;
 mod limits;
 mod links;
 mod listeners;

@@ -64,12 +64,15 @@ pub fn main_with_samples(samples: &'static [Sample]) -> ExitCode {
     run(&Product { application: Application::new(), samples })
 }
 
-fn run(product: &Product) -> ExitCode {
-    let grammar = CommandLine::command().mut_subcommands(|command| match command.get_name() {
-        "demo" => command.hide(product.samples.is_empty()),
+fn grammar(product: &Product) -> clap::Command {
+    CommandLine::command().mut_subcommands(|command| match command.get_name() {
+        "demo" | "new" => command.hide(product.samples.is_empty()),
         _ => command,
-    });
-    let parsed = CommandLine::from_arg_matches(&grammar.get_matches());
+    })
+}
+
+fn run(product: &Product) -> ExitCode {
+    let parsed = CommandLine::from_arg_matches(&grammar(product).get_matches());
     let CommandLine { command } = parsed.unwrap_or_else(|error| error.exit());
     #[cfg(feature = "postgres")]
     downey_postgres::install();

@@ -7,6 +7,7 @@ mod demo;
 mod dli;
 mod explain;
 mod init;
+mod new;
 mod run;
 
 use crate::harness::{assert_has, command, downey};

@@ -1,5 +1,8 @@
 use downey::prelude::*;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[derive(Segment, Message)]
 struct Item {
     #[segment(key, bytes = 12)]

@@ -18,12 +18,14 @@ mod init;
 mod key;
 mod load;
 mod log;
+mod new;
 mod plex;
 mod replay;
 mod run;
 mod secure;
 mod send;
 mod serve;
+mod shell;
 mod takeover;
 mod top;
 
@@ -35,6 +37,8 @@ pub enum Command {
     Demo(demo::Demo),
     /// Write a system folder, empty or with a sample and its data
     Init(init::Init),
+    /// Write a Rust application, with a test
+    New(new::New),
     /// Read definition source, and report every problem in it
     Check(check::Check),
     /// Run a system until it is shut down
@@ -87,6 +91,10 @@ pub enum Command {
     Load(downey_perf::LoadArgs),
     /// Compile the COBOL and C in a system's programs/
     Build(build::Build),
+    /// Print a script that completes these commands in a shell
+    Completions(shell::Completions),
+    /// Write a man page for each command
+    Man(shell::Man),
     /// Run programs for the region that started this process
     #[command(hide = true)]
     Host(host::Host),
@@ -97,6 +105,7 @@ impl Command {
         match self {
             Self::Demo(demo) => demo.run(product),
             Self::Init(init) => init.run(product),
+            Self::New(new) => new.run(),
             Self::Check(check) => check.run(product),
             Self::Serve(serve) => serve.run(product),
             Self::Secure(secure) => secure.run(product),
@@ -120,6 +129,8 @@ impl Command {
             Self::Log(log) => log.run(product),
             Self::Dli(dli) => dli.run(product),
             Self::Build(build) => build.run(),
+            Self::Completions(completions) => completions.run(product),
+            Self::Man(man) => man.run(product),
             Self::Host(host) => host.run(product),
             Self::Load(args) => load::run(&args),
         }
