@@ -1,4 +1,4 @@
-//! The tutorial's second application: orders with lines, and work that follows in the background.
+//! The tutorial's finished application: stock, orders with lines, and work that follows in the background.
 
 use std::time::Duration;
 
@@ -9,6 +9,26 @@ struct Item {
     #[segment(key, bytes = 12)]
     sku: String,
     stock: u32,
+}
+
+#[derive(Message)]
+struct Take {
+    sku: String,
+    count: u32,
+}
+
+async fn add(unit: &mut Unit<'_>, item: Item) -> Result<()> {
+    if unit.hold::<Item>(&item.sku).await?.is_some() {
+        return Err(reject("that item exists"));
+    }
+    unit.insert(&item).await
+}
+
+async fn take(unit: &mut Unit<'_>, take: Take) -> Result<Item> {
+    let mut item = unit.hold::<Item>(&take.sku).await?.ok_or_else(|| reject("no such item"))?;
+    item.stock = item.stock.checked_sub(take.count).ok_or_else(|| reject("too few in stock"))?;
+    unit.replace(&item).await?;
+    Ok(item.into_inner())
 }
 
 #[derive(Segment, Message)]
@@ -95,18 +115,21 @@ async fn items(unit: &mut Unit<'_>, first: String) -> Result<Vec<Item>> {
     unit.scan::<Item>().from(first.trim()).take(unit, 100).await
 }
 
-fn application(patience: Duration) -> Application {
+fn application() -> Application {
+    let shipper = || Shipper { patience: Duration::from_secs(1) };
     Application::new()
         .segment::<Item>()
         .segment::<Line>()
+        .transaction("ADD", add)
+        .transaction("TAKE", take)
         .transaction(Transaction::new("ORDER").priority(8), order)
-        .transaction(Transaction::new("SHIP").max_regions(2), move || Shipper { patience })
+        .transaction(Transaction::new("SHIP").max_regions(2), shipper)
         .transaction("RESTOCK", restock)
         .transaction(Transaction::new("ITEMS").inquiry(), items)
 }
 
 fn main() -> ExitCode {
-    downey::main(application(Duration::from_secs(60)))
+    downey::main(application())
 }
 
 #[cfg(test)]
@@ -117,7 +140,7 @@ mod tests {
 
     #[test]
     fn an_order_ships_once_its_items_are_in_stock() {
-        let system = TestSystem::start(application(Duration::from_millis(10)));
+        let system = TestSystem::start(application());
         system.insert(&Item { sku: "TEA".into(), stock: 1 });
 
         system.post("ORDER", r#"{"number": 7, "lines": [{"sku": "TEA", "count": 3}]}"#).unwrap();
@@ -130,22 +153,24 @@ mod tests {
 
     #[test]
     fn a_rejected_order_leaves_nothing_behind() {
-        let system = TestSystem::start(application(Duration::from_millis(10)));
+        let system = TestSystem::start(application());
         let reply = system.post("ORDER", r#"{"number": 7, "lines": [{"sku": "X", "count": 1}]}"#);
         assert_eq!(reply, Err(Failure::Rejected("there is no item X".into())));
         assert!(system.get::<Order>(7).is_none());
     }
 
     #[test]
-    fn the_tutorial_shows_only_code_that_runs() {
+    fn the_tutorial_shows_this_code_and_no_other() {
         let lines = |text: &str| text.lines().map(str::trim).collect::<Vec<_>>().join("\n");
-        let code = lines(concat!(include_str!("../stock/src/main.rs"), include_str!("main.rs")));
+        let own = include_str!("main.rs");
+        let code = lines(include_str!("../../src/cli/commands/new/main.rs.in")) + &lines(own);
         let tutorial = include_str!("../../docs/tutorial.md");
-        let blocks: Vec<_> = tutorial.split("```rust").skip(1).collect();
-        assert!(!blocks.is_empty());
-        for block in blocks {
+        for block in tutorial.split("```rust").skip(1) {
             let (block, _) = block.split_once("```").unwrap();
             assert!(code.contains(&lines(block.trim())), "no example has this code:{block}");
+        }
+        for item in own.split("\n\n").skip(1).take_while(|item| !item.starts_with("#[cfg(test)]")) {
+            assert!(tutorial.contains(item), "a reader of the tutorial would lack:\n{item}");
         }
     }
 }
