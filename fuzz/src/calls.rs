@@ -19,7 +19,7 @@ const CONTENTS: &[u8] = b"AG~PUPIL   *D ~SKILL;p1zoe7arb\nAG~SKILL;gof\nAG~PUPIL
 
 static SCHOOL: LazyLock<Definitions> = LazyLock::new(|| {
     register_index_exit(Name::new("PASSED"), |skill: &[u8]| skill[2] != b'f');
-    definitions(include_str!("../../runtime/dli/tests/school.asm"))
+    definitions(include_str!("school.asm"))
 });
 
 async fn check(input: &[u8]) {

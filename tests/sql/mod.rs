@@ -63,7 +63,7 @@ scripts!(catalogue changes mistakes numbers queries transactions views);
 #[test]
 fn organisations() {
     let folder = shop();
-    folder.write("defs/bank.asm", include_str!("../../runtime/dli/tests/bank.asm"));
+    folder.write("defs/bank.asm", include_str!("bank.asm"));
     folder
         .dli(
             "BANK",

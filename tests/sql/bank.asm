@@ -1,0 +1,1 @@
+../../runtime/dli/tests/bank.asm
