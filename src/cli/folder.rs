@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use downey_config::settings::Layers;
-use downey_config::{Definitions, Depth, Settings};
+use downey_config::{Definitions, Depth, Report, Settings};
 use downey_regions::Programs;
 
 use super::{Failure, Outcome, Product, output};
@@ -69,20 +69,37 @@ impl Folder {
         Ok(Layers::default().file(&self.path.join(SETTINGS_FILE))?.variables(variables)?)
     }
 
-    /// What the source in `defs/` and the application define. Problems go to standard error.
+    /// What the source in `defs/` and the application define. Errors go to standard error. Warnings
+    /// alone are only counted there, since source from a mainframe has pages of them.
     pub fn definitions(&self, product: &Product) -> Outcome<Definitions> {
+        let report = self.read_source(product)?;
+        if !report.problems.is_empty() {
+            let (summary, path) = (report.summary(), self.path.display());
+            output::note(format_args!("{summary}. `downey check {path}` shows each."));
+        }
+        Ok(report.definitions)
+    }
+
+    /// As [`Folder::definitions`], with each warning in full.
+    pub fn definitions_with_warnings(&self, product: &Product) -> Outcome<Definitions> {
+        let report = self.read_source(product)?;
+        output::note_problems(&report);
+        Ok(report.definitions)
+    }
+
+    fn read_source(&self, product: &Product) -> Outcome<Report> {
         self.require_system(product)?;
         let (reader, defs) = (product.reader(), self.path.join(DEFS_FOLDER));
         let reader = if defs.symlink_metadata().is_ok() { reader.path(defs) } else { reader };
         let report = reader.finish(Depth::Full);
-        output::note_problems(&report);
         if report.has_errors() {
+            output::note_problems(&report);
             return Err(Failure::new(format_args!(
                 "the definitions are refused, and nothing was changed ({})",
                 report.summary()
             )));
         }
-        Ok(report.definitions)
+        Ok(report)
     }
 
     /// As [`Folder::definitions`], after the online changes and commands that the data folder has

@@ -39,3 +39,13 @@ fn syntax_only_skips_references() {
 fn a_missing_file_is_a_problem() {
     assert_has(&downey(&["check", "no-such-deck"]).exits_with(1).stdout, "no-such-deck");
 }
+
+#[test]
+fn only_check_and_serve_spell_out_warnings() {
+    let folder = Folder::unloaded_bank();
+    folder.write("defs/old.asm", " IMSCTRL IMSID=IMSP\nF FMT\n DEV TYPE=(3270,2)\n FMTEND\n");
+    assert_has(&folder.serve(&[]).terminate().stderr, "does not act on IMSID");
+    let said = folder.run("db verify", &[]).exits_with(0).stderr;
+    assert_has(&said, "1 format: 1 warning. `downey check");
+    assert!(!said.contains("IMSID"), "{said}");
+}

@@ -152,12 +152,14 @@ impl Report {
             }
         };
         let Definitions { dbds, psbs, transactions, lterms, .. } = &self.definitions;
-        let found = [
+        let mut found = vec![
             counted(dbds.len() as u64, "DBD"),
             counted(psbs.len() as u64, "PSB"),
             counted(transactions.len() as u64, "transaction"),
             counted(lterms.len() as u64, "LTERM"),
         ];
+        let formats = self.definitions.formats.formats.len();
+        found.extend((formats > 0).then(|| counted(formats as u64, "format")));
         format!("{}: {problems}", found.join(", "))
     }
 }

@@ -21,7 +21,7 @@ impl Serve {
         process::trace("info")?;
         process::raise_open_file_limit();
         let stop = StopRequest::listen(|| ())?;
-        let definitions = folder.definitions(product)?;
+        let definitions = folder.definitions_with_warnings(product)?;
         let settings =
             if free_ports { folder.settings_with_free_ports()? } else { folder.settings()? };
         let setup = server::setup(product, &folder, definitions, settings)?;
