@@ -15,7 +15,8 @@ fn program(statements: &str) -> String {
 fn check_reports_what_a_program_uses_that_is_lacking() {
     let folder = Folder::with_defs(&[("library.asm", include_str!("defs/library.asm"))]);
     let statements = "EXEC CICS RETURN END-EXEC\nexec sql commit end-exec\nCALL 'MQPUT'\n\
-                      EXEC DLI STAT END-EXEC\nCALL 'DFS0AER'\nMOVE X'F1F2' TO A\nCALL 'CEEDAYS'";
+                      EXEC DLI STAT END-EXEC\nCALL 'DFS0AER'\nMOVE X'F1F2' TO A\nCALL 'CEEDAYS'\n\
+                      MOVE X'3F' TO A";
     folder.write("programs/OLD.cbl", program(statements));
     let said = folder.run("check", &["--json"]).exits_with(1).stdout;
     let report: serde_json::Value = serde_json::from_str(&said).unwrap();
@@ -29,6 +30,7 @@ fn check_reports_what_a_program_uses_that_is_lacking() {
         r#"7 "error" "Downey does not support EXEC DLI STAT"#,
         r#"8 "warning" "there is no program DFS0AER"#,
         r#"9 "warning" "X'F1F2' looks like EBCDIC text"#,
+        r#"11 "warning" "X'3F' is a question mark"#,
     ];
     assert_eq!(shown.len(), expected.len(), "{shown:?}");
     shown.iter().zip(expected).for_each(|(shown, expected)| assert_has(shown, expected));

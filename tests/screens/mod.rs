@@ -109,6 +109,16 @@ fn a_format_maps_both_ways_and_changes_online() {
 }
 
 #[test]
+fn format_takes_data_and_passes_over_the_rest_of_a_screen() {
+    let folder = bank();
+    let server = folder.serve(&[]);
+    let screen = Screen::open(&server, "DESK1");
+    screen.enter("/for balo ---CARRIED and more").shows("ACCOUNT||CARRI");
+    screen.enter("/FOR BALO LTERM DESK2").shows("takes no LTERM");
+    screen.enter("/FOR").shows("Expected /FORMAT mod");
+}
+
+#[test]
 fn a_name_has_one_screen_and_a_user_signs_on() {
     let folder = bank();
     let terminals = " TYPE UNITYPE=SLUTYPE2\n TERMINAL NAME=TILL1,OPTIONS=SIGNON\n NAME COUNTER\n";

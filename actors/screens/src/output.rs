@@ -77,19 +77,18 @@ impl Value {
         let mut value = Self::of(text.split(|&byte| byte == NULL).next().unwrap_or_default());
         // Programs write attributes as bytes, or as the text that has those bytes in EBCDIC.
         let code = |byte: u8| if byte & VALID == 0 { to_ebcdic(byte) } else { byte };
-        let mut pairs = attributes.as_chunks::<2>().0.iter().map(|pair| pair.map(code));
-        if field.has_attribute
-            && let Some([first, second]) = pairs.next()
-        {
-            value.wants_cursor = first == CURSOR;
-            value.attribute = Some(second).filter(|second| second & VALID != 0);
-        }
-        for pair in pairs {
-            match pair {
+        // A pair's first byte tells its kind, so the plain one may come before or after the rest.
+        for pair in attributes.as_chunks::<2>().0 {
+            let is_unused_type = matches!(pair[0], 0x01..=0x06);
+            match pair.map(code) {
                 [0xC1, code @ (0 | 0xF1 | 0xF2 | 0xF4)] => value.highlight = Some(code),
                 [0xC1, _] => value.highlight = None,
                 [0xC2, code @ (0 | 0xF1..=0xF7)] => value.colour = Some(code),
                 [0xC2, _] => value.colour = None,
+                [first, second] if field.has_attribute && !is_unused_type && first != 0xC3 => {
+                    value.wants_cursor |= first == CURSOR;
+                    value.attribute = Some(second).filter(|it| it & VALID != 0).or(value.attribute);
+                }
                 _ => {}
             }
         }

@@ -144,12 +144,31 @@ async fn reply(hub: &Hub, session: &Session, to: Awaited) -> Result<Option<Outpu
     Ok(found.map(|(id, message)| (lterm, id, message)))
 }
 
-/// The MOD in `/FORMAT mod`, if that is the command; blank if it is left out.
-fn format_wanted(text: &str) -> Option<String> {
-    let text = text.split('.').next()?.to_ascii_uppercase();
-    let mut words = text.split_ascii_whitespace();
-    words.next().filter(|verb| verb.len() > 3 && "/FORMAT".starts_with(verb))?;
-    Some(words.collect::<Vec<_>>().join(" "))
+/// The answer to `/FORMAT mod [data]`, if that is the command. When a PF key's literal gives it,
+/// the MID's other fields follow, so further words and fill characters are no mistake.
+fn format_wanted(text: &str) -> Option<Answer> {
+    const DATA_BYTES: usize = 8;
+    let words = text.split('.').next()?.split(|it: char| it == ' ' || it.is_control());
+    let mut words = words.filter(|word| !word.is_empty());
+    let verb = words.next()?.to_ascii_uppercase();
+    if verb.len() <= 3 || !"/FORMAT".starts_with(&verb) {
+        return None;
+    }
+    let refusal = |text: &str| Some(Answer::Rejected([text].iter().collect()));
+    let Some(name) = words.next().and_then(|name| name.to_ascii_uppercase().parse::<Name>().ok())
+    else {
+        return refusal("CMD001 Expected /FORMAT mod.");
+    };
+    let mut screen = Segments::default();
+    match words.next() {
+        Some(word) if word.eq_ignore_ascii_case("LTERM") => {
+            return refusal("CMD001 /FORMAT takes no LTERM. Enter it at the terminal itself.");
+        }
+        Some(data) => screen.push(&data.as_bytes()[..data.len().min(DATA_BYTES)]),
+        None => {}
+    }
+    screen.set_label(Label::named(name.padded()));
+    Some(Answer::Reply(screen))
 }
 
 impl<L: Line> Attendant<'_, L> {
@@ -373,15 +392,7 @@ impl<L: Line> Attendant<'_, L> {
         let (hub, session, text) =
             (self.hub, &self.seat.session, entry.segments.to_text().join(" "));
         let answer = match format_wanted(&text).filter(|_| sight_at(hub, session).is_some()) {
-            Some(name) => {
-                let mut screen = Segments::default();
-                let answer = match name.parse::<Name>() {
-                    Ok(name) => {
-                        screen.set_label(Label::named(name.padded()));
-                        Answer::Reply(screen)
-                    }
-                    Err(_) => Answer::Rejected(["CMD001 Expected /FORMAT mod."].iter().collect()),
-                };
+            Some(answer) => {
                 let issuer = Issuer::new(Source::Terminal(hub.source_of(session)), self.user);
                 hub.command_of_terminal(&issuer, &text, async { Ok(answer) }).await
             }

@@ -237,6 +237,10 @@ fn read_field(call: &mut Call, size: Size) -> Option<DeviceField> {
     }
     let usual = field.literal.as_ref().map_or(field.length, |text| text.len() as u16).max(1);
     field.length = call.number(call.value("LTH"), 1..=size.cells().into()).unwrap_or(usual);
+    // The cursor skips a literal, unless that is ALPHA.
+    if field.literal.is_some() {
+        field.attribute |= NUMERIC;
+    }
     for word in call.value("ATTR").items() {
         let (cleared, set) = call.lookup(word, ATTRIBUTES).unwrap_or((0, 0));
         field.attribute = field.attribute & !cleared | set;

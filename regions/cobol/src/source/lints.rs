@@ -80,6 +80,10 @@ fn doubt(words: &[Word<'_>], callable: &BTreeSet<String>) -> Option<Finding> {
             .then(|| (format!("there is no program {name}"), remedy));
     }
     if let Some(digits) = words[0].literal("X") {
+        if digits.as_bytes().chunks(2).all(|pair| pair.eq_ignore_ascii_case(b"3F")) && !digits.is_empty() {
+            let remedy = "if it stands for the null character of MFS, write X'1A'";
+            return Some((format!("X'{digits}' is a question mark in ASCII"), remedy));
+        }
         let is_text = |pair: &[u8]| matches!(pair, b"40" | [b'F' | b'f', b'0'..=b'9']);
         let remedy = "programs run in ASCII, and hex is not translated; write it as text";
         return (!digits.is_empty() && digits.as_bytes().chunks(2).all(is_text))
