@@ -98,7 +98,8 @@ fn options_of(command: &clap::Command) -> Vec<String> {
 #[test]
 fn every_option_exists() {
     const PAGES_OF_OTHER_TOOLS: [&str; 2] = ["docs/performance.md", "docs/simulation.md"];
-    const OF_OTHER_TOOLS: &[&str] = &["binary", "cacert", "cpu", "help", "no-default-features", "release", "small"];
+    const OF_OTHER_TOOLS: &[&str] =
+        &["binary", "cacert", "cpu", "help", "no-default-features", "release", "small"];
     let options = options_of(&downey::command_line());
     check_all(80, |page| {
         let spans = page.spans();

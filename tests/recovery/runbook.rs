@@ -3,8 +3,10 @@
 use std::path::Path;
 use std::process::Command;
 
+use serde_json::Value;
+
 use super::{SETTINGS, deposit, files, flip, lose, lose_store, now};
-use crate::harness::{self, Folder, Server};
+use crate::harness::{self, Folder, Server, wait_until};
 
 const PAGE: &str = include_str!("../../docs/runbook.md");
 const PREPARATION: &str = "Before any loss";
@@ -60,6 +62,33 @@ impl Drill {
         self.server.kill();
         paths.iter().for_each(|path| lose(&self.folder.join(path)));
     }
+
+    /// Makes a pair, and loses the active and then its successor, each with its disks.
+    fn lose_a_pair(&mut self) {
+        let alone = self.folder.read("downey.toml");
+        let with_witness = |name| {
+            let witness = self.folder.join(name);
+            format!("{alone}\n[xrf]\ntimeout = \"10m\"\nwitness = \"file:{}\"\n", witness.display())
+        };
+        let (old, new) = (with_witness("old"), with_witness("new"));
+        self.server.terminate().succeeds();
+        self.folder.write("downey.toml", old);
+        self.server = self.folder.serve(&[]);
+        let data = self.folder.join("partner");
+        let partner =
+            self.folder.serve(&["--data", data.to_str().unwrap(), "--set", "log.second="]);
+        let has = |key: &str, value: Value| partner.status().is_some_and(|now| now[key] == value);
+        wait_until("protection", || has("protected", true.into()));
+        self.folder.run("db copy", &[]).succeeds();
+        deposit(&self.server, 1, 2);
+        self.lose(&["data", "second"]);
+        wait_until("a takeover", || has("role", "active".into()));
+        self.server = partner;
+        deposit(&self.server, 1, 3);
+        self.server.command("GENJCL.ARCHIVE");
+        self.lose(&["partner"]);
+        self.folder.write("downey.toml", new);
+    }
 }
 
 /// Each loss: its heading, how it is inflicted, and the audit after the commands.
@@ -96,6 +125,7 @@ drills! {
         drill.server.command("GENJCL.ARCHIVE");
         drill.lose(&["data", "second"]);
     }, "OK 15 15 15 15 15";
+    pair: "Both members of a pair are lost", Drill::lose_a_pair, "OK 20 20 20 20 20";
     database: "Bad work has spoilt one database", |_| {}, "OK 10 15 15 15 15";
     everything: "Bad work has spread", |drill| drill.lose(&[]), "OK 10 10 10 10 10";
     copy: "A copy or an archive is damaged", |drill| {

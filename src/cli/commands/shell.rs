@@ -37,7 +37,10 @@ impl Man {
         fs::create_dir_all(folder)
             .and_then(|()| write_pages(&grammar, folder))
             .map_err(Failure::writing(folder))?;
-        output::line(format_args!("Wrote {name}.1, and a page for each command, to {}.", folder.display()))
+        output::line(format_args!(
+            "Wrote {name}.1, and a page for each command, to {}.",
+            folder.display()
+        ))
     }
 }
 

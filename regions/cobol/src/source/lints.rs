@@ -80,7 +80,9 @@ fn doubt(words: &[Word<'_>], callable: &BTreeSet<String>) -> Option<Finding> {
             .then(|| (format!("there is no program {name}"), remedy));
     }
     if let Some(digits) = words[0].literal("X") {
-        if digits.as_bytes().chunks(2).all(|pair| pair.eq_ignore_ascii_case(b"3F")) && !digits.is_empty() {
+        if digits.as_bytes().chunks(2).all(|pair| pair.eq_ignore_ascii_case(b"3F"))
+            && !digits.is_empty()
+        {
             let remedy = "if it stands for the null character of MFS, write X'1A'";
             return Some((format!("X'{digits}' is a question mark in ASCII"), remedy));
         }

@@ -17,8 +17,7 @@ const OWN_MANIFEST: &str = include_str!("../../../../Cargo.toml");
 const OWN_LOCK: &str = include_str!("../../../../Cargo.lock");
 
 const IGNORED: &str = "/target\n/system/data\n/system/copies\n";
-const SETTINGS: &str =
-    "# Every setting has a default. This is the name that IMS Connect clients give.\n\
+const SETTINGS: &str = "# Every setting has a default. This is the name that IMS Connect clients give.\n\
      [system]\nid = \"IMS1\"\n";
 /// The application's dependencies, and the folders that Cargo keeps beside a binary.
 const TAKEN_NAMES: [&str; 6] = ["downey", "mimalloc", "build", "deps", "examples", "incremental"];
@@ -132,7 +131,8 @@ fn release_profile(manifest: &str) -> String {
     let mut is_inside = false;
     let lines = manifest.lines().filter(|line| {
         if line.starts_with('[') {
-            is_inside = line.starts_with("[profile.release]") || line.starts_with("[profile.release.");
+            is_inside =
+                line.starts_with("[profile.release]") || line.starts_with("[profile.release.");
         }
         is_inside && !line.starts_with('#')
     });

@@ -50,9 +50,11 @@ impl Origin {
     /// `downey 0.1.0 (git+URL?branch=main#COMMIT)`.
     fn installed() -> Option<Self> {
         let root: PathBuf = std::env::current_exe().ok()?.parent()?.parent()?.into();
-        let list: Value = serde_json::from_slice(&fs::read(root.join(".crates2.json")).ok()?).ok()?;
+        let list: Value =
+            serde_json::from_slice(&fs::read(root.join(".crates2.json")).ok()?).ok()?;
         let start = concat!("downey ", env!("CARGO_PKG_VERSION"), " (git+");
-        let source = list["installs"].as_object()?.keys().find_map(|key| key.strip_prefix(start))?;
+        let source =
+            list["installs"].as_object()?.keys().find_map(|key| key.strip_prefix(start))?;
         let (url, commit) = source.strip_suffix(')')?.rsplit_once('#')?;
         Some(Self::Git { url: url.split('?').next()?.into(), rev: Some(commit.into()) })
     }
