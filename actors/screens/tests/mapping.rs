@@ -90,9 +90,25 @@ fn attributes_are_bytes_or_text() {
     let field = desk.field(2, 8);
     assert!(field.is_bright && !field.is_numeric && !field.is_protected);
     assert_eq!((field.colour, desk.display.cursor), (Some("yellow"), field.address));
+    for attributes in [b"\xC2\xF6\0\0\0\xC8", b"\0\xC8\x03\x8FB6"] {
+        desk.show("O", &[attributes]);
+        let field = desk.field(2, 8);
+        assert!(field.is_bright && !field.is_numeric && field.colour == Some("yellow"));
+    }
     desk.show("O", &[b"      12"]);
     let field = desk.field(2, 8);
     assert!(field.is_numeric && !field.is_bright && field.colour == Some("red"));
+}
+
+#[test]
+fn the_cursor_skips_a_literal_unless_it_is_alpha() {
+    let mut desk = Desk::new(
+        "F FMT\n DEV TYPE=(3270,2)\n DFLD '/',POS=(1,2),ATTR=HI\n DFLD '-',POS=(1,4),ATTR=ALPHA\n \
+         FMTEND\nO MSG TYPE=OUTPUT,SOR=F\n MSGEND\n",
+    );
+    desk.show("O", &[]);
+    let looks = [2, 4].map(|column| desk.field(1, column)).map(|it| (it.is_protected, it.is_numeric));
+    assert_eq!(looks, [(true, true), (true, false)]);
 }
 
 #[test]
