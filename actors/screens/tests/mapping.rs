@@ -107,7 +107,8 @@ fn the_cursor_skips_a_literal_unless_it_is_alpha() {
          FMTEND\nO MSG TYPE=OUTPUT,SOR=F\n MSGEND\n",
     );
     desk.show("O", &[]);
-    let looks = [2, 4].map(|column| desk.field(1, column)).map(|it| (it.is_protected, it.is_numeric));
+    let looks =
+        [2, 4].map(|column| desk.field(1, column)).map(|it| (it.is_protected, it.is_numeric));
     assert_eq!(looks, [(true, true), (true, false)]);
 }
 
