@@ -10,6 +10,7 @@ use downey_runtime::record::Record;
 use downey_runtime::supervision::{Child, Fault, Place};
 use downey_runtime::{Key, Mode, Order, Space, Timestamp, Unit, UnitError};
 use downey_wire::http::Role;
+use futures_util::future::try_join_all;
 use tokio::sync::Notify;
 
 use crate::Hub;
@@ -97,18 +98,35 @@ async fn run(hub: Arc<Hub>) -> Result<(), Fault> {
             Some(first_key_at(Timestamp(timers.earliest.swap(u64::MAX, Ordering::AcqRel))));
         while let Some(start) = from {
             hub.store.room().await;
-            (from, _) = hub.transact(async |unit| fire_due(&hub, unit, &start, now).await).await?;
+            let mut expired = Vec::new();
+            let fire =
+                async |unit: &mut Unit| fire_due(&hub, unit, &start, now, &mut expired).await;
+            (from, _) = hub.transact(fire).await?;
+            try_join_all(expired.iter().map(|(timer, key)| forget(&hub, timer, key, now))).await?;
         }
     }
 }
 
-/// Fires one batch; gives the key to go on from if more may be due.
+/// In a plex each lock and read is a round trip, which units that run together share. One after
+/// another, keys would be forgotten more slowly than regions make them.
+async fn forget(hub: &Hub, timer: &Key, key: &[u8], now: Timestamp) -> Result<(), UnitError> {
+    let forget = async |unit: &mut Unit| {
+        Receipt::expire(unit, key, now).await?;
+        unit.delete(timer)
+    };
+    hub.transact(forget).await.map(drop)
+}
+
+/// Fires one batch; gives the key to go on from if more may be due. In a plex it leaves the timers
+/// of idempotency keys in `expired`.
 async fn fire_due(
     hub: &Hub,
     unit: &mut Unit,
     from: &Key,
     now: Timestamp,
+    expired: &mut Vec<(Key, Box<[u8]>)>,
 ) -> Result<Option<Key>, UnitError> {
+    expired.clear();
     let timers = unit.range(from, &Space::TIMERS.end(), Order::Ascending, BATCH).await?;
     let mut bytes = 0;
     for (key, value) in &timers {
@@ -120,9 +138,16 @@ async fn fire_due(
             return Ok(Some(key.clone()));
         }
         bytes += value.len() as u64;
+        let timer = match Timer::from_value(value)? {
+            Timer::ExpireReceipt(receipt) if hub.store.plex().is_some() => {
+                expired.push((key.clone(), receipt));
+                continue;
+            }
+            timer => timer,
+        };
         unit.lock(key, Mode::Exclusive).await?;
         unit.delete(key)?;
-        match Timer::from_value(value)? {
+        match timer {
             Timer::Deliver(message) => hub.send(unit, &message)?,
             Timer::Release(entry) => {
                 bytes += delayed::release(hub, unit, &entry[..].into()).await?

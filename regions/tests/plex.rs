@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use downey_actors::Hub;
-use downey_actors::message::Route;
+use downey_actors::message::{QueueKind, Route};
 use downey_config::Name;
+use downey_runtime::Order;
 use downey_runtime::env::Thread;
 use downey_wire::connect::{Client, ClientError, Header, Status, SyncLevel, Timer};
 use futures_util::future::join_all;
@@ -132,6 +133,28 @@ fn serial_work_runs_on_one_member_at_a_time_and_in_order() {
                 (0..12).flat_map(|at| [format!("{code} {at}"), format!("[  ] IO ISRT {at}")]);
             assert_eq!(pair.ran(0), steps.collect::<Vec<_>>());
         }
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_serial_code_waits_for_a_first_message_that_another_member_has_yet_to_let_go() {
+    with_pair(false, async |pair| {
+        pair.command(0, "/PSTOP TRAN ORDERED").await;
+        for id in 1..=3 {
+            pair.hubs[1].stop_region(id).await.unwrap();
+        }
+        for label in ["A", "B"] {
+            pair.queue(1, &format!("ORDERED {label};SAY {label}")).await;
+        }
+        let (store, queue) = (&pair.hubs[1].store, QueueKind::Input.of(Name::new("ORDERED")));
+        let found = store.begin().range(&queue.start(), &queue.end(), Order::Ascending, 1).await;
+        let first = store.reserve(found.unwrap().remove(0).0).await.unwrap();
+        pair.command(0, "/START TRAN ORDERED").await;
+        // Long enough for the second to run, were it taken.
+        pause(200).await;
+        drop(first);
+        assert_eq!([pair.print(0).await, pair.print(0).await], ["A", "B"]);
     });
 }
 

@@ -178,3 +178,38 @@ fn every_member_sees_a_queue_in_one_order_and_a_snapshot_holds_still() {
         assert_eq!(read(&mut still).await, all);
     });
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_queue_is_empty_after_its_messages_are_taken_before_the_news_of_them() {
+    let ([sender, taker], queue) = (members(), QueueId { kind: 1, name: Name::new("Q") });
+    let take_all = async |unit: &mut Unit| {
+        let all = unit.range(&queue.start(), &queue.end(), Order::Ascending, 9).await?;
+        unit.discard(all.into_iter().map(|(key, _)| key));
+        Ok(())
+    };
+    on_this_thread(async {
+        for message in 0..20 {
+            insist(sender.store(), async |unit| unit.enqueue(queue, value(message))).await;
+            insist(taker.store(), take_all).await;
+            sender.store().catch_up().await.unwrap();
+            assert_eq!([&sender, &taker].map(|it| it.store().queue_depth(queue)), [0, 0]);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_longest_key_is_stored_and_a_longer_one_is_refused_at_its_commit() {
+    let [member] = members();
+    let mut random = fastrand::Rng::with_seed(1);
+    let bytes: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(2597).collect();
+    on_this_thread(async {
+        let longest = SPACE.key(&[&bytes[1..]]);
+        insist(member.store(), async |unit| unit.put(&longest, value(1))).await;
+        let mut unit = member.store().begin();
+        unit.put(&SPACE.key(&[&bytes]), value(2)).unwrap();
+        assert_eq!(unit.commit(), Err(UnitError::KeyTooLongToShare(2601)));
+        assert_eq!(contents(member.store()).await, [(longest, value(1))]);
+    });
+}

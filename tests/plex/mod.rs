@@ -2,6 +2,7 @@
 
 mod changes;
 mod failures;
+mod growth;
 mod links;
 mod moving;
 mod refusals;

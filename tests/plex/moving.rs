@@ -88,3 +88,21 @@ fn init_loads_a_sample_into_the_plex() {
     assert_eq!(folder.serve(&[]).transact("DEBCRED 100000 10 1 5"), "OK 5");
     assert_eq!(engine.query("SELECT count(*) > 100000 FROM downey_entries"), "t");
 }
+
+#[test]
+fn an_encrypted_system_enters_only_by_consent_and_leaves_encrypted() {
+    let (folder, engine) = (Folder::bank(), Postgres::new());
+    let plex = Plex { folder, url: engine.url(), engine };
+    plex.folder.set_key();
+    plex.folder.run("key apply", &[]).succeeds();
+    let setting = ["--set", &plex.setting(), "--set", "plex.unencrypted=true"];
+    plex.folder.run("plex enter", &setting[..2]).fails_with("gets the data unencrypted");
+    plex.folder.run("plex enter", &setting).succeeds();
+    let deposit = |server: Server| server.open("http").transact("DEBCRED 7 1 1 5", Some("MARKER"));
+    assert_eq!(deposit(plex.folder.serve(&setting)).unwrap().reply(), "OK 5");
+    plex.folder.run("plex leave", &setting).succeeds();
+    assert_eq!(plex.folder.files_with("data", "MARKER"), [""; 0]);
+    assert_eq!(deposit(plex.folder.serve(&[])).unwrap().reply(), "OK 5");
+    plex.folder.write("downey.toml", "");
+    plex.folder.run("db verify", &[]).fails_with("STO016");
+}

@@ -22,6 +22,10 @@ fn a_start_is_refused_with_its_cause() {
         ("listen.dbctl=127.0.0.1:0".into(), "no two-phase commit"),
         ("recovery.auto_restart=false".into(), "recovery.auto_restart"),
         ("msc.listen=true".into(), "PLX015"),
+        ("subsystems.postgres=DB=postgresql://bank:hunter2@db".into(), "no two-phase commit"),
+        ("encryption.key_file=keys".into(), "encryption.key_file is out of range"),
+        ("encryption.key_command=true".into(), "plex.unencrypted=true"),
+        (format!("plex.url={}", plex.url.replace("bank@", "thief:hunter2@")), "\"thief\""),
     ] {
         let said = start(&plex, 1, &[&setting]).exits_with(1).stderr;
         assert_has(&said, cause);
@@ -29,6 +33,8 @@ fn a_start_is_refused_with_its_cause() {
     }
     plex.engine.query("UPDATE downey_plex SET version = 2");
     start(&plex, 1, &[]).fails_with("has format version 2");
+    plex.engine.query("DELETE FROM downey_plex");
+    start(&plex, 1, &[]).fails_with("PLX007 the table downey_plex has lost its row");
 }
 
 #[test]

@@ -124,6 +124,8 @@ impl Drop for Postgres {
 pub enum Step {
     Before(&'static str),
     After(&'static str),
+    /// The statement arrives, but not the message after it, which commits it.
+    Midway(&'static str),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -160,6 +162,10 @@ impl Relay {
             }
         });
         relay
+    }
+
+    pub fn address(&self) -> &str {
+        &self.address
     }
 
     pub fn url(&self) -> String {
@@ -214,15 +220,21 @@ impl Link {
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             wait_until("the cut to end", || *self.state.lock().unwrap() != State::Cut);
             let state = *self.state.lock().unwrap();
-            if let State::Armed(step @ (Step::Before(text) | Step::After(text))) = state
-                && String::from_utf8_lossy(&buffer[..count]).contains(text)
+            let mut request = &buffer[..count];
+            if let State::Armed(step) = state
+                && let Step::Before(text) | Step::After(text) | Step::Midway(text) = step
+                && String::from_utf8_lossy(request).contains(text)
             {
                 *self.caught.lock().unwrap() = Some(step);
-                if let Step::Before(_) = step {
+                if let Step::Midway(_) = step {
+                    let sync = request.windows(5).position(|it| it == b"S\0\0\0\x04").unwrap();
+                    let _ = to.write_all(request.split_off(..sync).unwrap());
+                }
+                if !matches!(step, Step::After(_)) {
                     self.hold();
                 }
             }
-            let _ = to.write_all(&buffer[..count]);
+            let _ = to.write_all(request);
         }
         let _ = to.shutdown(Shutdown::Write);
     }

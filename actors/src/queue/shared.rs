@@ -3,6 +3,7 @@
 //! A member reserves a stored message before it hands it to a region, and passes over those that
 //! others have reserved. A reservation ends with its message, or with its member. This only spares
 //! the members from waiting for each other: the unit's own claim is what makes a message run once.
+//! A serial code passes over nothing, since the member that has its first message may let that go.
 
 use std::sync::Arc;
 
@@ -43,13 +44,18 @@ impl Queue {
             let unread_from = &mut self.line.lock().unread_from;
             *unread_from = unread_from.take().max(Some(first.clone()));
         }
-        for (key, _) in found.into_iter().filter(|(key, _)| !elsewhere.contains(key)) {
+        // A stopped code's messages are taken only to be discarded.
+        let keeps_order = self.definition.serial && self.is_started();
+        for (key, _) in found.into_iter().filter(|(key, _)| keeps_order || !elsewhere.contains(key))
+        {
             let Some(mut claim) = self.begin_claim(key) else { continue };
             if let Some(reservation) = store.try_reserve(claim.key.clone()).await? {
                 let line = &mut *self.line.lock();
                 line.reserved.insert(claim.key.clone(), Some(reservation));
                 claim.finished = false;
                 return Ok(self.note_taking(line, Some(Work::stored(claim))));
+            } else if keeps_order {
+                break;
             }
         }
         let line = &mut *self.line.lock();

@@ -80,7 +80,10 @@ impl Layers {
     pub fn toml(mut self, origin: &str, text: &str) -> Result<Self, SettingsError> {
         let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
         let tables = File::from_str(text, FileFormat::Toml).collect().map_err(|error| {
-            SettingsError::File { origin: origin.into(), cause: error.to_string() }
+            SettingsError::File {
+                origin: origin.into(),
+                cause: without_passwords(&error.to_string()),
+            }
         })?;
         let mut unvisited: BTreeMap<String, Value> = tables.into_iter().collect();
         while let Some((key, value)) = unvisited.pop_first() {
@@ -189,6 +192,16 @@ impl Layers {
     }
 }
 
+/// An error of syntax quotes its line, which may have a URL.
+fn without_passwords(text: &str) -> String {
+    let hidden = |line: &str| {
+        let (start, rest) = line.split_once("://")?;
+        let (secret, end) = rest.rsplit_once('@')?;
+        Some(format!("{start}://{}@{end}", "*".repeat(secret.chars().count())))
+    };
+    text.split_inclusive('\n').map(|line| hidden(line).unwrap_or(line.into())).collect()
+}
+
 /// Whether TOML takes `word` without quotes.
 fn is_bare_word(word: &str) -> bool {
     matches!(word, "true" | "false") || word.parse::<u64>().is_ok_and(|n| n.to_string() == word)
@@ -237,6 +250,13 @@ mod tests {
             let key = bad.split('=').next().unwrap();
             assert!(set(bad).unwrap_err().contains(key), "{bad}");
         }
+    }
+
+    #[test]
+    fn a_line_that_cannot_be_read_is_shown_without_its_password() {
+        let unquoted = "[plex]\nurl = postgresql://bank:hunter2@db1/bank\n";
+        let said = Layers::default().toml("file", unquoted).unwrap_err().to_string();
+        assert!(said.contains("@db1/bank") && !said.contains("hunter2"), "{said}");
     }
 
     #[test]

@@ -20,6 +20,8 @@ table! {
         timeout: Duration = Duration::from_secs(3),
         /// Transactions that only one member runs, each as `CODE=MEMBER`.
         affinities: Vec<String> = Vec::new(),
+        /// Accepts that an encryption key does not reach what the engine stores.
+        unencrypted: bool = false,
     }
 }
 
@@ -43,11 +45,16 @@ impl PlexSettings {
 
 impl Settings {
     /// Whether each value is in range, with its key and what that takes.
-    pub(super) fn plex_checks(&self) -> [(bool, &'static str, &'static str); 7] {
+    pub(super) fn plex_checks(&self) -> [(bool, &'static str, &'static str); 9] {
         let (plex, is_off) = (&self.plex, !self.plex.is_on());
         let no_standby = "nothing in an IMSplex, whose members and engine stand in for a standby";
         let one_phase = "nothing in an IMSplex, which has no two-phase commit";
+        let no_key = "nothing in an IMSplex, whose engine gets the data unencrypted. To accept \
+                      that, set plex.unencrypted=true";
+        let (keys, takes_key) = (&self.encryption, is_off || plex.unencrypted);
         [
+            (takes_key || keys.key_file.is_empty(), "encryption.key_file", no_key),
+            (takes_key || keys.key_command.is_empty(), "encryption.key_command", no_key),
             ((500..=3_600_000).contains(&plex.timeout.as_millis()), "plex.timeout", "500ms to 1h"),
             (
                 plex.tied().count() == plex.affinities.len(),

@@ -5,24 +5,27 @@
 
 #[doc(hidden)]
 pub mod scratch;
+mod servers;
 mod session;
 mod statements;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use downey_config::Settings;
 use downey_runtime::plex::{Facility, Purpose, Session, Trouble};
 use downey_tls::Tls;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use servers::Server;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, Config, NoTls};
+use tokio_postgres::{Client, NoTls};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 /// The version of the tables, and of the way in which members use them.
 const VERSION: i64 = 1;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const SETUP_TRIES: usize = 5;
 
 /// Lets this process join plexes.
@@ -31,67 +34,80 @@ pub fn install() {
 }
 
 struct Postgres {
-    config: Config,
+    servers: Vec<Server>,
     tls: Option<Tls>,
-    /// Where it is, without the password.
-    place: String,
+    /// The server that commits go to. A deposed one may still look fit, and its reads are stale.
+    chosen: AtomicUsize,
+    /// How long a server may take to let a connection in.
+    patience: Duration,
 }
 
 impl Postgres {
     fn new(settings: &Settings) -> Result<Self, String> {
-        let mut config: Config = settings.plex.url.parse().map_err(|error| {
-            format!(
-                "PLX001 plex.url cannot be read: {}. Give it as \
-                 postgresql://USER:PASSWORD@HOST:PORT/DATABASE.",
-                causes(&error)
-            )
-        })?;
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        config.application_name(format!("downey {}", settings.system.id));
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(CONNECT_TIMEOUT);
-        }
-        // TLS whose certificate is not checked would only look safe.
-        let tls = match (&settings.plex.authority[..], config.get_ssl_mode()) {
-            ("", SslMode::Require) => Some(Tls::trusting_machine()),
-            ("", _) => None,
-            (authority, _) => Some(Tls::trusting(authority)),
-        };
-        config.ssl_mode(if tls.is_some() { SslMode::Require } else { SslMode::Disable });
-        let ports = config.get_ports();
-        let hosts = config.get_hosts().iter().enumerate().map(|(at, host)| {
-            let port = ports.get(at).or(ports.first()).unwrap_or(&5432);
-            match host {
-                Host::Tcp(name) => format!("{name}:{port}"),
-                Host::Unix(folder) => format!("{}:{port}", folder.display()),
-            }
-        });
-        Ok(Self { place: hosts.collect::<Vec<_>>().join(", "), config, tls })
+        let (servers, tls) = servers::read(settings)?;
+        let connecting = servers[0].config.get_connect_timeout().copied().unwrap_or_default();
+        let patience = settings.plex.timeout.max(connecting);
+        Ok(Self { servers, tls, chosen: 0.into(), patience })
     }
 
-    async fn open(
-        &self,
-        purpose: Purpose,
-        tls: Option<MakeRustlsConnect>,
-    ) -> Result<Client, tokio_postgres::Error> {
-        let client = match tls {
-            Some(tls) => self.config.connect(tls).await.map(driven)?,
-            None => self.config.connect(NoTls).await.map(driven)?,
+    /// Connects to the first server that takes writes. All are asked at once, since one that is
+    /// frozen or cut off never says no.
+    async fn find(&self, purpose: Purpose) -> Result<(&Server, Client), Trouble> {
+        let tls = self.tls.as_ref().map(Tls::config).transpose();
+        let tls =
+            tls.map_err(|why| Trouble::Away(format!("PLX001 plex.authority is unfit: {why}")))?;
+        let tls = tls.map(|config| MakeRustlsConnect::new((*config).clone()));
+        let (chosen, may_choose) =
+            (self.chosen.load(Ordering::Relaxed), purpose == Purpose::Commits);
+        let attempt = async |at: usize| {
+            let opened = open(&self.servers[at], purpose, tls.clone());
+            match tokio::time::timeout(self.patience, opened).await {
+                Ok(opened) => (at, opened.map_err(|error| causes(&error))),
+                Err(_) => (at, Err(format!("it did not answer within {:?}", self.patience))),
+            }
         };
-        let durability = match purpose {
-            Purpose::Commits => Some(statements::SYNCHRONOUS),
-            Purpose::Boards => Some(statements::ASYNCHRONOUS),
-            Purpose::Reads => None,
-        };
-        for statement in statements::TUNING {
-            // Another engine may not know it.
-            let _ = client.batch_execute(statement).await;
+        let asked = (0..self.servers.len()).filter(|&at| may_choose || at == chosen);
+        let mut attempts: FuturesUnordered<_> = asked.map(&attempt).collect();
+        let mut failures = Vec::new();
+        while let Some((at, opened)) = attempts.next().await {
+            match opened {
+                Ok(client) => {
+                    self.chosen.store(at, Ordering::Relaxed);
+                    return Ok((&self.servers[at], client));
+                }
+                Err(cause) => failures.push((&self.servers[at], cause)),
+            }
         }
-        if let Some(statement) = durability {
-            client.batch_execute(statement).await?;
-        }
-        Ok(client)
+        Err(unusable(failures))
     }
+}
+
+fn unusable(mut failures: Vec<(&Server, String)>) -> Trouble {
+    failures.sort_by_key(|(server, _)| &server.place);
+    let each = failures.iter().map(|(it, cause)| format!("{} cannot be used: {cause}", it.place));
+    Trouble::Away(format!(
+        "PLX002 the engine at {}. Check plex.url, and that the engine is running.",
+        each.collect::<Vec<_>>().join("; and that at ")
+    ))
+}
+
+async fn open(
+    server: &Server,
+    purpose: Purpose,
+    tls: Option<MakeRustlsConnect>,
+) -> Result<Client, tokio_postgres::Error> {
+    let client = match tls {
+        Some(tls) => server.config.connect(tls).await.map(driven)?,
+        None => server.config.connect(NoTls).await.map(driven)?,
+    };
+    // Another engine may not know them.
+    futures_util::future::join_all(statements::TUNING.map(|it| client.batch_execute(it))).await;
+    match purpose {
+        Purpose::Commits => client.batch_execute(statements::SYNCHRONOUS).await?,
+        Purpose::Boards => client.batch_execute(statements::ASYNCHRONOUS).await?,
+        Purpose::Reads => {}
+    }
+    Ok(client)
 }
 
 fn driven((client, connection): (Client, impl Future + 'static)) -> Client {
@@ -99,13 +115,13 @@ fn driven((client, connection): (Client, impl Future + 'static)) -> Client {
     client
 }
 
-/// The version of the store, which is made if there is none.
-async fn version(client: &Client) -> Result<i64, tokio_postgres::Error> {
+/// The version of the store, which is made if there is none. None if its row is gone.
+async fn version(client: &Client) -> Result<Option<i64>, tokio_postgres::Error> {
     let mut tries = 1..SETUP_TRIES;
     loop {
-        match client.query_one(statements::VERSION, &[]).await {
+        match client.query_opt(statements::VERSION, &[]).await {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {}
-            found => return found?.try_get(0),
+            found => return found?.map(|row| row.try_get(0)).transpose(),
         }
         // Another member may be making it too.
         if let Err(error) = client.batch_execute(&statements::tables(VERSION)).await
@@ -119,28 +135,21 @@ async fn version(client: &Client) -> Result<i64, tokio_postgres::Error> {
 #[async_trait(?Send)]
 impl Facility for Postgres {
     async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Session>, Trouble> {
-        let unusable = |error| {
-            Trouble::Away(format!(
-                "PLX002 the engine at {} cannot be used: {}. Check plex.url, and that the engine \
-                 is running.",
-                self.place,
-                causes(&error)
-            ))
-        };
-        let tls = self.tls.as_ref().map(Tls::config).transpose();
-        let tls =
-            tls.map_err(|why| Trouble::Away(format!("PLX001 plex.authority is unfit: {why}")))?;
-        let tls = tls.map(|config| MakeRustlsConnect::new((*config).clone()));
-        let client = self.open(purpose, tls).await.map_err(unusable)?;
-        match version(&client).await.map_err(unusable)? {
-            VERSION => Ok(Box::new(session::Connection::new(client))),
-            found => Err(Trouble::Refused(format!(
+        let (server, client) = self.find(purpose).await?;
+        match version(&client).await.map_err(|error| unusable(vec![(server, causes(&error))]))? {
+            Some(VERSION) => Ok(Box::new(session::Connection::new(client))),
+            Some(found) => Err(Trouble::Refused(format!(
                 "PLX006 the plex at {} has format version {found}, and this build reads version \
                  {VERSION}. Nothing was changed. Use the newer Downey that wrote it.",
-                self.place
+                server.place
             ))),
+            None => Err(damaged("downey_plex")),
         }
     }
+}
+
+fn damaged(table: &str) -> Trouble {
+    Trouble::Refused(format!("PLX007 the table {table} has lost its row. Restore the database."))
 }
 
 /// An error with all that led to it, on one line.

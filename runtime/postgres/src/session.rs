@@ -10,7 +10,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Error, Row, Statement};
 
-use crate::{causes, statements as sql};
+use crate::{causes, damaged, statements as sql};
 
 type Values<'a> = [&'a (dyn ToSql + Sync)];
 
@@ -77,6 +77,11 @@ impl Connection {
         settled(async || self.client.query(&self.prepared(text).await?, values).await).await
     }
 
+    /// An engine that cannot do this is left to notice by itself.
+    async fn end_stalled(&self) {
+        let _ = self.query(sql::END_STALLED, &[]).await;
+    }
+
     /// Sends the statements together, in order. Each commits, and sees the commits before it.
     async fn pipeline(
         &self,
@@ -105,8 +110,10 @@ impl Session for Connection {
         name: &str,
         card: &[u8],
     ) -> Result<(Incarnation, Position, Vec<(Key, u64)>), Trouble> {
+        self.end_stalled().await;
         let rows = self.query(sql::ENROL, &[&name, &card]).await?;
-        let member = rows.first().map(|row| number(row, 0)).ok_or_else(damaged)?;
+        let member =
+            rows.first().map(|row| number(row, 0)).ok_or_else(|| damaged("downey_turns"))?;
         let (from, to) = (Space::QUEUES.key(&[]), Space::QUEUES.end());
         let (mut position, mut depths) = (0, Vec::new());
         for row in self.query(sql::CENSUS, &[&&from[..], &&to[..]]).await? {
@@ -211,6 +218,7 @@ impl Session for Connection {
     }
 
     async fn has_hung_up(&self, member: Incarnation) -> Result<bool, Trouble> {
+        self.end_stalled().await;
         // An engine that cannot tell leaves it to the timeout.
         let rows = self.query(sql::HAS_HUNG_UP, &[&signed(member)]).await.unwrap_or_default();
         Ok(rows.first().is_some_and(|row| row.get(0)))
@@ -232,10 +240,6 @@ impl Session for Connection {
 
     async fn raise(&self, floor: u64) -> Result<u64, Trouble> {
         let rows = self.query(sql::RAISE, &[&signed(floor)]).await?;
-        rows.first().map(|row| number(row, 0)).ok_or_else(damaged)
+        rows.first().map(|row| number(row, 0)).ok_or_else(|| damaged("downey_turns"))
     }
-}
-
-fn damaged() -> Trouble {
-    Trouble::Refused("PLX007 the table downey_turns has lost its row. Restore the database.".into())
 }

@@ -32,17 +32,21 @@ pub fn tables(version: i64) -> String {
 
 pub const VERSION: &str = "SELECT version FROM downey_plex";
 
-/// Plans must not depend on how large a table was when a member joined.
-pub const TUNING: [&str; 5] = [
+/// Plans must not depend on how large a table was when a member joined. A connection may be idle
+/// for any time, but one whose machine has gone must not keep its place or its snapshot for hours.
+pub const TUNING: [&str; 7] = [
     "SET default_transaction_isolation = 'read committed'",
     "SET plan_cache_mode = force_generic_plan",
     "SET enable_seqscan = off",
     "SET enable_bitmapscan = off",
     "SET jit = off",
+    "SET idle_session_timeout = 0",
+    "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4",
 ];
 
+/// Anything less would let a failover lose what has been acknowledged.
 pub const SYNCHRONOUS: &str = "SELECT set_config('synchronous_commit', 'on', false)
-    WHERE current_setting('synchronous_commit') = 'off'";
+    WHERE current_setting('synchronous_commit') IN ('off', 'local', 'remote_write')";
 pub const ASYNCHRONOUS: &str = "SET synchronous_commit = off";
 
 /// From here on the news is kept for the member, though no other sees it yet.
@@ -115,6 +119,15 @@ pub const END_SNAPSHOT: &str = "ROLLBACK";
 pub const HAS_HUNG_UP: &str = "
     SELECT version() LIKE 'PostgreSQL%' AND version() NOT LIKE '%-YB-%' AND NOT EXISTS (
         SELECT FROM pg_stat_activity, downey_members WHERE incarnation = $1 AND pid = session)";
+
+/// A statement commits only when the message after it arrives. If its member is cut off between the
+/// two, it keeps its rows locked, and no timeout of the engine's covers that.
+pub const END_STALLED: &str = "
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE datname = current_database() AND usename = session_user
+        AND application_name LIKE 'downey %' AND strpos(query, 'downey_') > 0
+        AND state = 'active' AND wait_event = 'ClientRead' AND backend_xid IS NOT NULL
+        AND query_start < now() - interval '1 second'";
 
 pub const FENCE: &str = "
     WITH member AS (

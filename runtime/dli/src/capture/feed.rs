@@ -137,6 +137,9 @@ pub async fn read(
     limit: usize,
     database: Option<Name>,
 ) -> Result<Page, FeedError> {
+    if after.position > unit.store().queue_position() {
+        unit.store().catch_up().await?;
+    }
     let end = unit.store().queue_position();
     if after.position > end {
         return Err(FeedError::Unknown { end });

@@ -17,7 +17,7 @@ use crate::gate::Limiter;
 use crate::record::Record;
 use crate::store::overlay::{Overlay, weight};
 use crate::store::{Commit, Shared};
-use crate::{Position, QueueId, Space, Token, Unit, UnitError, Value};
+use crate::{Position, QueueId, Space, StoredQueue, Token, Unit, UnitError, Value};
 
 /// What is put on this queue is not stored, but told to the other members.
 const NOTES: QueueId = QueueId { kind: u8::MAX, name: Name::new("NOTES") };
@@ -64,6 +64,16 @@ impl Unit {
     }
 }
 
+impl Plex {
+    /// Changes a queue's length. This member may take a message before it has heard of its coming.
+    fn count(&self, id: QueueId, queue: &StoredQueue, (came, left): (u64, u64)) {
+        let mut unheard = self.taken_unheard.lock();
+        let (had, left) = (queue.depth() + came, left + unheard.remove(&id).unwrap_or(0));
+        queue.set_depth(had.saturating_sub(left));
+        unheard.extend((left > had).then(|| (id, left - had)));
+    }
+}
+
 impl Shared {
     /// Publishes a commit on this member, and adds it to the next batch.
     pub(in crate::store) fn commit_to_plex(
@@ -85,8 +95,7 @@ impl Shared {
         let added = messages.iter().map(|(queue, _)| (*queue, (1, 0)));
         let removed = commit.dequeued.iter().filter_map(|key| Some((QueueId::of(key)?, (0, 1))));
         for (id, (came, left)) in added.chain(removed) {
-            let queue = tables.queues.entry(id).or_default();
-            queue.set_depth((queue.depth() + came).saturating_sub(left));
+            plex.count(id, tables.queues.entry(id).or_default(), (came, left));
             let counts = pending.news.queues.entry((id.kind, id.name)).or_default();
             *counts = (counts.0 + came, counts.1 + left);
         }
@@ -192,9 +201,10 @@ impl Link {
             let mut tables = self.store.0.tables.write();
             plex.heard.store(position, Ordering::Release);
             for ((kind, name), (came, left)) in news.queues {
-                let queue = tables.queues.entry(QueueId { kind, name }).or_default();
+                let id = QueueId { kind, name };
+                let queue = tables.queues.entry(id).or_default();
                 if !is_own {
-                    queue.set_depth((queue.depth() + came).saturating_sub(left));
+                    plex.count(id, queue, (came, left));
                 }
                 if came > 0 {
                     queue.grew(position);

@@ -1,7 +1,7 @@
 //! What a plex needs of its shared engine.
 //!
-//! Each call is one round trip, and leaves no transaction open. So a member that freezes at any
-//! point holds nothing that the engine would have to take back.
+//! No call leaves a transaction open that has written. So a member that freezes between calls holds
+//! nothing that the engine would have to take back.
 
 use std::sync::{Arc, OnceLock};
 
@@ -48,7 +48,8 @@ pub enum Purpose {
 /// A shared engine.
 #[async_trait(?Send)]
 pub trait Facility: Send + Sync {
-    /// Connects, and makes the tables if there are none.
+    /// Connects, and makes the tables if there are none. A connection for commits finds the server
+    /// that takes them, and the others go to the one that it found.
     async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Session>, Trouble>;
 }
 

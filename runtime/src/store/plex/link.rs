@@ -58,7 +58,15 @@ struct Watched {
     beat: u64,
     since: Instant,
     asked: Instant,
-    has_stirred: bool,
+    /// Its beat when it was first seen.
+    first_beat: u64,
+}
+
+impl Watched {
+    /// One batch of a life that has ended may still be on its way, so it takes two to show.
+    fn is_alive(&self) -> bool {
+        self.beat > self.first_beat + 1
+    }
 }
 
 /// Who is about to join.
@@ -76,8 +84,7 @@ impl Joiner {
     pub async fn live(self, joined: impl FnOnce(Result<Store, Trouble>)) {
         let (gets, mut got) = tokio::sync::mpsc::unbounded_channel();
         let (errands, mut received) = tokio::sync::mpsc::unbounded_channel();
-        let link = timeout(JOIN_PATIENCE, self.join((gets, errands))).await;
-        let link = match link.unwrap_or_else(|_| Err(silent(JOIN_PATIENCE))) {
+        let link = match within(JOIN_PATIENCE, self.join((gets, errands))).await {
             Ok(link) => Rc::new(link),
             Err(trouble) => return joined(Err(trouble)),
         };
@@ -126,8 +133,12 @@ impl Joiner {
     }
 }
 
-fn silent(patience: Duration) -> Trouble {
-    Trouble::Away(format!("the engine did not answer within {patience:?}"))
+pub(super) async fn within<T>(
+    patience: Duration,
+    call: impl Future<Output = Result<T, Trouble>>,
+) -> Result<T, Trouble> {
+    let silent = |_| Trouble::Away(format!("the engine did not answer within {patience:?}"));
+    timeout(patience, call).await.map_err(silent)?
 }
 
 impl Link {
@@ -141,8 +152,7 @@ impl Link {
         bytes: u64,
         call: impl Future<Output = Result<T, Trouble>>,
     ) -> Result<T, Trouble> {
-        let patience = self.store.settings().plex.timeout + Duration::from_secs(bytes >> 20);
-        timeout(patience, call).await.unwrap_or_else(|_| Err(silent(patience)))
+        within(self.store.settings().plex.timeout + Duration::from_secs(bytes >> 20), call).await
     }
 
     /// Fences this life, which settles its last batch for good, and lets that batch's output go if
@@ -283,10 +293,10 @@ impl Link {
         let (plex, now) = (self.plex(), Instant::now());
         watched.retain(|member, _| others.iter().any(|other| other.incarnation == *member));
         for &Posted { incarnation, beat, .. } in others {
-            let new = || Watched { beat, since: now, asked: now, has_stirred: false };
+            let new = || Watched { beat, since: now, asked: now, first_beat: beat };
             let seen = watched.entry(incarnation).or_insert_with(new);
             if seen.beat != beat || was_stalled {
-                *seen = Watched { has_stirred: seen.has_stirred || seen.beat != beat, ..new() };
+                *seen = Watched { first_beat: seen.first_beat, ..new() };
             }
             let silence = now - seen.since;
             if silence >= SUSPICION && now - seen.asked >= BEAT / 2 {
@@ -325,7 +335,7 @@ impl Link {
             other.incarnation != plex.incarnation
                 && (other.name == name || other.name == OFFLINE || name == OFFLINE)
         });
-        let is_alive = |it: &&Member| watched.get(&it.incarnation).is_some_and(|it| it.has_stirred);
+        let is_alive = |it: &&Member| watched.get(&it.incarnation).is_some_and(Watched::is_alive);
         let refusal = match rivals.iter().find(is_alive).map(|rival| &rival.name[..]) {
             None => {
                 let others = &plex.locking.lock().claims.others;

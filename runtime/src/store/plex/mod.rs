@@ -18,7 +18,7 @@ mod locking;
 mod moving;
 mod reads;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -34,7 +34,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::{OpenError, Store};
-use crate::{Env, Key, Position, Space, Token, Value};
+use crate::{Env, Key, Position, QueueId, Space, Token, UnitError, Value};
 
 /// The longest key that a shared engine's index is sure to take.
 pub(crate) const MAX_KEY_BYTES: usize = 2600;
@@ -73,6 +73,8 @@ pub struct Plex {
     cache: Mutex<cache::Cache>,
     members: Mutex<Vec<Member>>,
     notices: Mutex<VecDeque<Notice>>,
+    /// By how many messages a queue's length would be below zero.
+    taken_unheard: Mutex<BTreeMap<QueueId, u64>>,
     gets: mpsc::UnboundedSender<reads::Get>,
     errands: mpsc::UnboundedSender<reads::Errand>,
     /// The last of this member's commits that the engine has, and the last that queued a message.
@@ -106,6 +108,7 @@ impl Plex {
             cache: cache::Cache::new(settings.store.cache_size.as_u64()).into(),
             members,
             notices,
+            taken_unheard: Mutex::default(),
             gets: to.0,
             errands: to.1,
             stored,
@@ -294,6 +297,14 @@ impl Store {
     /// The token for output that depends only on what the shared engine has already.
     pub fn shared_token(&self) -> Token {
         Token::at(0)
+    }
+
+    /// Waits until this member has heard of all that any other has acknowledged so far.
+    pub async fn catch_up(&self) -> Result<(), UnitError> {
+        if self.plex().is_some_and(|plex| !plex.others().is_empty()) {
+            self.gate().pass(self.token()).await.map_err(|_| UnitError::Halted)?;
+        }
+        Ok(())
     }
 
     /// A position that every message which is queued from now on is past.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::link::Link;
+use super::link::{Link, within};
 use super::{Plex, Purpose, Session, Trouble};
 use crate::engine::{Entries, Memory, Reader};
 use crate::store::overlay::Window;
@@ -20,6 +20,8 @@ const MAX_KEYS: usize = 1024;
 /// How many entries a snapshot reads at first, and at most.
 const PAGES: (usize, usize) = (16, 4096);
 const IDLE_SNAPSHOT_SESSIONS: usize = 4;
+/// A range may be large, so it gets this many times `plex.timeout`.
+const RANGE_PATIENCE: u32 = 5;
 
 type Found = Vec<(Key, Value)>;
 
@@ -181,8 +183,9 @@ impl Link {
         errand: Errand,
         idle: &RefCell<Vec<Box<dyn Session>>>,
     ) -> Result<(), Trouble> {
+        let patience = RANGE_PATIENCE * self.store.settings().plex.timeout;
         let read = async |session: &dyn Session, span: Span| {
-            session.range((&span.from, &span.to), span.order, span.limit).await
+            within(patience, session.range((&span.from, &span.to), span.order, span.limit)).await
         };
         match errand {
             Errand::Range(span, answer) => drop(answer.send(read(&*self.ranges, span).await?)),
@@ -199,7 +202,7 @@ impl Link {
                     let _ = answer.send(found.await.map_err(io::Error::other));
                 }
                 if let Some(session) = still
-                    && session.hold_still(false).await.is_ok()
+                    && self.in_time(0, session.hold_still(false)).await.is_ok()
                     && idle.borrow().len() < IDLE_SNAPSHOT_SESSIONS
                 {
                     idle.borrow_mut().push(session);
@@ -216,10 +219,12 @@ impl Link {
     ) -> Result<Box<dyn Session>, Trouble> {
         self.store.gate().pass(token).await.map_err(|closed| Trouble::Away(closed.to_string()))?;
         let kept = idle.borrow_mut().pop();
-        let session = match kept {
-            Some(session) => session,
-            None => self.facility.connect(Purpose::Reads).await?,
-        };
-        session.hold_still(true).await.map(|()| session)
+        if let Some(session) = kept
+            && self.in_time(0, session.hold_still(true)).await.is_ok()
+        {
+            return Ok(session);
+        }
+        let session = self.facility.connect(Purpose::Reads).await?;
+        self.in_time(0, session.hold_still(true)).await.map(|()| session)
     }
 }
