@@ -4,7 +4,7 @@ use rustix::process::{Pid, kill_process};
 use serde_json::json;
 
 use super::{Depositors, Plex, borrowed};
-use crate::harness::{Server, Signal, wait_until};
+use crate::harness::{Books, Server, Signal, wait_until};
 use crate::two_phase::postgres::{Relay, Step};
 
 const QUICK: &[&str] = &["plex.timeout=1s"];
@@ -38,6 +38,23 @@ fn members_are_killed_and_then_restarted_in_turn() {
     });
     members.iter().for_each(|member| assert_eq!(member.audit(), books));
     members[0].wait_for_output("warm start");
+}
+
+#[test]
+fn the_queued_messages_of_a_killed_member_run_once_on_the_other() {
+    let plex = Plex::new();
+    let [mut first, second] = [1, 2].map(|number| plex.serve(number, &[]));
+    first.command("/PSTOP TRAN DEBCRED");
+    for account in 1..=60 {
+        let body = json!({ "text": format!("DEBCRED {account} 1 1 1"), "wait": false });
+        assert_eq!(first.post("/v1/transactions", &[], body).status, 202);
+    }
+    first.command("/START TRAN DEBCRED");
+    first.kill();
+    let queued = "SELECT count(*) FROM downey_entries WHERE position('DEBCRED' IN key) = 6 \
+                  AND key >= '\\x00000002' AND key < '\\x00000003'";
+    wait_until("the queue to drain", || plex.engine.query(queued) == "0");
+    assert_eq!(second.audit(), Books { sum: 60, history: 60 });
 }
 
 #[test]
