@@ -30,6 +30,7 @@ impl Presence {
             active: None,
             lag: None,
             tracker_lag: None,
+            plex: None,
         };
         Self {
             status: watch::Sender::new(status),
@@ -77,7 +78,13 @@ impl Presence {
         if let Some(standby) = &self.standby {
             crate::standby::describe(&mut status, &standby.view());
         }
+        status.plex.iter_mut().for_each(|plex| plex.draining |= self.shutdown().is_some());
         status
+    }
+
+    /// Whether `/STOP VGRS` has asked gateways to spare this member of a plex.
+    pub fn is_drained(&self) -> bool {
+        self.status.borrow().plex.as_ref().is_some_and(|plex| plex.draining)
     }
 
     /// Changes the status.

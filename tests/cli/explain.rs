@@ -14,8 +14,8 @@ const NOT_THE_PRODUCT: [&str; 6] = ["tests", "tests.rs", "examples", "fuzz", "pe
 /// Words that only look like codes.
 const NOT_CODES: [&str; 3] = ["AES256", "SHA256", "DFS3270"];
 /// Downey's own codes that several files give, each with the one meaning of its entry.
-const SHARED: &str = "CMD001 CMD005 MSC002 MSC008 NET002 PLX001 RCV001 RCV005 RCV015 RCV020 STO001 \
-                      STO002 STO012 TLS001 XRF010 XRF021";
+const SHARED: &str = "CMD001 CMD005 CMD020 MSC002 MSC008 NET002 PLX001 RCV001 RCV005 RCV015 RCV020 \
+                      STO001 STO002 STO012 TLS001 XRF010 XRF021";
 
 /// Each code, without its letter of severity, and the files that give it.
 type Codes = BTreeMap<String, BTreeSet<String>>;

@@ -31,6 +31,7 @@ fn input_from_every_member_takes_the_link_which_outlives_the_member_that_has_it(
     {
         second.command(command);
     }
+    assert_eq!(second.command("/MSVERIFY MSNAME PATH2")["rows"][0]["MbrName"], "IMS1");
     let books = Depositors::at(&[&first, &second]).during(|_| first.kill());
     assert_eq!((far.audit(), second.audit().history), (books, 0));
 }

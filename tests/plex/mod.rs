@@ -1,6 +1,7 @@
 //! An IMSplex of real processes, on a real PostgreSQL.
 
 mod changes;
+mod commands;
 mod failures;
 mod growth;
 mod links;

@@ -1,6 +1,6 @@
 //! Users and profiles reach every member of a plex.
 
-use super::{GUEST, TELLER, administer, enrol, secure, transact};
+use super::{GUEST, TELLER, administer, command, enrol, secure, transact};
 use crate::harness::wait_until;
 use crate::plex::Plex;
 
@@ -17,6 +17,13 @@ fn a_change_at_one_member_holds_at_the_other_and_while_the_engine_is_away() {
     assert_eq!(anonymous(), Some(401));
     assert_eq!(transact(&second, TELLER, "BALANCE 1").reply(), "OK 0");
     assert_eq!(transact(&second, GUEST, "BALANCE 1").status, 403);
+    let routed = |who, text: &str| command(&first, who, &format!("{text} ROUTE(IMS2)")).json();
+    assert_eq!(routed(TELLER, "QRY MEMBER")["rows"][0]["MbrName"], "IMS2");
+    assert_eq!(
+        [routed(GUEST, "QRY MEMBER"), routed(TELLER, "/STOP VGRS")].map(|it| it["rc"].clone()),
+        [20, 20]
+    );
+    assert_eq!(second.get("/readyz").status, 200);
     administer(&second, "DEL USERID NAME(TELLER)");
     assert_eq!(transact(&first, TELLER, "BALANCE 1").status, 401);
 

@@ -13,6 +13,7 @@ use super::parse::{Argument, Parsed};
 use super::report::{Code, Report};
 use super::words::{Word, fits, nearest};
 use crate::current::Listing;
+use crate::definitions::exports::Contents;
 use crate::{Hub, Refusal};
 
 /// What an action gives.
@@ -42,6 +43,10 @@ impl From<UnitError> for Trouble {
 pub(crate) struct Call {
     pub hub: Arc<Hub>,
     pub issuer: super::Issuer,
+    /// Of the members that run it, this one does what only one should.
+    pub is_master: bool,
+    /// What `SHOW(DEFN)` shows of the repository, or why that cannot be read.
+    pub repository: Option<Result<Contents, String>>,
     pub(super) parsed: Parsed,
 }
 

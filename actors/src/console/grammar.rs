@@ -92,6 +92,10 @@ pub(crate) struct Clause {
 }
 
 impl Clause {
+    /// Whom a change is for. [Routing](super::csl::routing) acts on these two, and says what they did.
+    pub const SCOPE: Self = Self::optional("SCOPE", Takes::One(Kind::Word(&["ALL", "ACTIVE"])));
+    pub const GLOBAL: Self = Self::optional("GLOBAL|LOCAL", Takes::Nothing);
+
     pub const fn optional(keywords: &'static str, takes: Takes) -> Self {
         Self { keywords, takes, required: false, inert_because: None }
     }

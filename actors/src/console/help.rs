@@ -5,6 +5,7 @@ use std::fmt::Write;
 use downey_wire::http::CommandReply;
 
 use super::call::{Call, Outcome};
+use super::csl::reach::Reach;
 use super::grammar::{Command, SYNONYMS, canonical};
 use super::mistake::Mistake;
 use super::{parse, table};
@@ -93,6 +94,11 @@ pub fn reference() -> String {
          No program may issue a type-2 command, or: {}.\n",
         named(Command::is_for_any_terminal),
         named(|command| !command.is_type_2() && !command.is_for_programs()),
+    );
+    let _ = writeln!(
+        page,
+        "### In an IMSplex\n\nEach member that one of these is [routed](plex.md#commands) to runs it for itself: {}.\n",
+        named(|command| command.reach() == Reach::Each),
     );
     page += "### Synonyms\n\n| Word | Also |\n|---|---|\n";
     for line in SYNONYMS {

@@ -66,10 +66,26 @@ pub(crate) fn reason(reply: &CommandReply) -> u32 {
     }
 }
 
-fn element(xml: &mut String, tag: &str, text: impl AsRef<str>) {
+/// Each member's share of `reply`.
+pub(crate) fn by_member<'a>(
+    hub: &'a Hub,
+    answered: &'a Answered,
+    reply: &'a CommandReply,
+) -> Vec<(&'a str, &'a CommandReply)> {
+    match answered.routed.as_ref().map_or(&[][..], |routed| &routed.1) {
+        [] => vec![(hub.settings.system.id.as_str(), reply)],
+        [only] => vec![(&only.member, reply)],
+        parts => parts.iter().map(|part| (part.member.as_str(), &part.reply)).collect(),
+    }
+}
+
+fn escaped(text: &str) -> String {
     // XML can hold neither control characters nor these two.
-    let text = harmless(text.as_ref()).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
-    let _ = writeln!(xml, "<{tag}>{}</{tag}>", escape(text));
+    escape(harmless(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")).into()
+}
+
+fn element(xml: &mut String, tag: &str, text: impl AsRef<str>) {
+    let _ = writeln!(xml, "<{tag}>{}</{tag}>", escaped(text.as_ref()));
 }
 
 /// The document for the command `input`, which `user` entered at `began`.
@@ -79,7 +95,8 @@ pub(crate) fn document(
     answered: &Answered,
     reply: &CommandReply,
 ) -> String {
-    let (member, ended) = (hub.settings.system.id, hub.env().now());
+    let master = answered.routed.as_ref().map_or(hub.settings.system.id, |routed| routed.0);
+    let ended = hub.env().now();
     let time = |time| calendar(time).strftime("%Y.%j %H:%M:%S%.6f").to_string();
     let codes = [("rc", reply.rc), ("rsn", reason(reply))];
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<imsout>\n<ctl>\n");
@@ -93,14 +110,20 @@ pub(crate) fn document(
     element(&mut xml, "rqsttkn1", format!("{:016X}", hub.env().random()));
     codes.iter().for_each(|(tag, code)| element(&mut xml, tag, format!("{code:08X}")));
     xml += "</ctl>\n";
+    let parts = by_member(hub, answered, reply);
     if reply.rc != 0 {
-        let _ = writeln!(xml, "<cmderr>\n<mbr name=\"{member}\">\n<typ>IMS</typ>");
-        codes.iter().for_each(|(tag, code)| element(&mut xml, tag, format!("{code:08X}")));
-        element(&mut xml, "rsntxt", super::report::gist(reply));
-        xml += "</mbr>\n</cmderr>\n";
+        xml += "<cmderr>\n";
+        for (member, reply) in parts.iter().filter(|(_, reply)| reply.rc != 0) {
+            let _ = writeln!(xml, "<mbr name=\"{}\">\n<typ>IMS</typ>", escaped(member));
+            element(&mut xml, "rc", format!("{:08X}", reply.rc));
+            element(&mut xml, "rsn", format!("{:08X}", reason(reply)));
+            element(&mut xml, "rsntxt", super::report::gist(reply));
+            xml += "</mbr>\n";
+        }
+        xml += "</cmderr>\n";
     }
     xml += "<cmd>\n";
-    element(&mut xml, "master", member.as_str());
+    element(&mut xml, "master", master.as_str());
     element(&mut xml, "userid", user);
     element(&mut xml, "verb", answered.command.map_or("", |command| command.short_verb()));
     element(&mut xml, "kwd", answered.command.map_or("", |command| command.subject()));
@@ -109,9 +132,13 @@ pub(crate) fn document(
     if answered.command.is_some_and(|command| command.is_type_2()) && !reply.rows.is_empty() {
         table(&mut xml, reply);
     } else {
-        let _ = writeln!(xml, "<msgdata>\n<mbr name=\"{member}\">");
-        reply.text.iter().for_each(|line| element(&mut xml, "msg", line));
-        xml += "</mbr>\n</msgdata>\n";
+        xml += "<msgdata>\n";
+        for (member, reply) in parts {
+            let _ = writeln!(xml, "<mbr name=\"{}\">", escaped(member));
+            reply.text.iter().for_each(|line| element(&mut xml, "msg", line));
+            xml += "</mbr>\n";
+        }
+        xml += "</msgdata>\n";
     }
     xml + "</imsout>\n"
 }

@@ -37,11 +37,12 @@ use downey_runtime::supervision::{Child, Place};
 use downey_wire::http::{CommandReply, Role};
 use grammar::{Action, Command};
 pub use help::reference;
-pub(crate) use parse::MAX_COMMAND_BYTES;
+pub(crate) use parse::{MAX_COMMAND_BYTES, MAX_ROUTE};
 pub use redaction::redacted;
 use report::{rc, refusal};
 use tokio::sync::{Mutex, Semaphore};
 
+use crate::definitions::exports;
 use crate::{Hub, Refusal};
 
 /// The most changes that wait for their turn; and, apart from them, the most other commands at once.
@@ -63,7 +64,11 @@ struct Desk {
 
 #[derive(actix::Message)]
 #[rtype(result = "Result<CommandReply, Refusal>")]
-struct Entered(String, Issuer);
+struct Entered {
+    text: String,
+    issuer: Issuer,
+    is_master: bool,
+}
 
 impl Console {
     /// The recipe for the actor.
@@ -89,7 +94,8 @@ impl Handler<Entered> for Console {
     /// The actor owns the future, so a command goes on when its operator hangs up.
     type Result = ResponseActFuture<Self, Result<CommandReply, Refusal>>;
 
-    fn handle(&mut self, Entered(text, issuer): Entered, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, entered: Entered, _: &mut Context<Self>) -> Self::Result {
+        let Entered { text, issuer, is_master } = entered;
         let (hub, desk) = (self.hub.clone(), self.desk.clone());
         let answer = async move {
             let parsed = match parse::parse(&text) {
@@ -97,7 +103,7 @@ impl Handler<Entered> for Console {
                 Err(mistake) => return Ok(mistake.into_reply(&text)),
             };
             let command = parsed.command;
-            match desk.run(Call { hub, issuer, parsed }).await {
+            match desk.run(Call { hub, issuer, is_master, repository: None, parsed }).await {
                 Ok(reply) => Ok(reply),
                 Err(Trouble::Mistake(mistake)) => Ok(mistake.in_command(command).into_reply(&text)),
                 Err(Trouble::Refused(refusal)) => Err(refusal),
@@ -108,7 +114,7 @@ impl Handler<Entered> for Console {
 }
 
 impl Desk {
-    async fn run(&self, call: Call) -> Outcome {
+    async fn run(&self, mut call: Call) -> Outcome {
         let (command, hub) = (call.command(), call.hub.clone());
         let room = if command.takes_turn { &self.room_in_turn } else { &self.room_out_of_turn };
         let Ok(_place) = room.try_acquire() else {
@@ -129,6 +135,11 @@ impl Desk {
         }
         if let Some(reply) = not_in_environment(&hub, command) {
             return Ok(reply);
+        }
+        if call.lists("SHOW", "DEFN") {
+            let stored = hub.exported(exports::Place::Repository, hub.settings.system.id).await;
+            call.repository =
+                Some(stored.map(Option::unwrap_or_default).map_err(|it| it.to_string()));
         }
         match command.action {
             Action::Look(look) => hub.env().off_thread(move || look(&call)).await,

@@ -12,6 +12,8 @@ pub(crate) const MAX_COMMAND_BYTES: usize = 4096;
 pub(super) const MAX_TEXT_BYTES: usize = MAX_COMMAND_BYTES + crate::message::MAX_SEGMENT_BYTES;
 /// The most values after one keyword.
 pub(super) const MAX_VALUES: usize = 100;
+/// The most names in a route.
+pub(crate) const MAX_ROUTE: usize = 32;
 
 /// A command that fits its row of the table.
 pub(super) struct Parsed {
@@ -22,6 +24,8 @@ pub(super) struct Parsed {
     pub text: String,
     /// The end of the command, for a mistake to point at.
     pub end: Word,
+    /// The members in its `ROUTE`.
+    pub route: Vec<String>,
 }
 
 /// A keyword that was given.
@@ -56,7 +60,33 @@ pub(super) fn unknown_verb(word: &Word) -> Mistake {
     Mistake::new(word, format!("Expected a command.{near} {help}"))
 }
 
+/// Any command that has no text or comment may end in `ROUTE(member...)`.
 pub(super) fn parse(text: &str) -> Result<Parsed, Mistake> {
+    let mistake = match parse_unrouted(text) {
+        Err(mistake) if text.len() <= MAX_TEXT_BYTES => mistake,
+        outcome => return outcome,
+    };
+    let words = words::split(text);
+    let Some(at) = words.iter().rposition(|word| word.is("ROUTE")) else { return Err(mistake) };
+    let [keyword, opening, rest @ .., _] = &words[at..] else { return Err(mistake) };
+    if at == 0 || !opening.is("(") {
+        return Err(mistake);
+    }
+    let (closing, names) = match rest.split_last() {
+        Some((last, names)) if last.is(")") && !names.iter().any(|it| it.is("(")) => (last, names),
+        _ => return Err(Mistake::new(keyword, "ROUTE(member...) must end the command.")),
+    };
+    let parsed = parse_unrouted(&text[..keyword.at.start])?;
+    let unfit = names.iter().find(|name| !Kind::Generic.accepts(&name.text));
+    match unfit.or(names.get(MAX_ROUTE)).or(names.is_empty().then_some(closing)) {
+        Some(word) => {
+            Err(Mistake::new(word, format!("ROUTE takes 1 to {MAX_ROUTE} members' names.")))
+        }
+        None => Ok(Parsed { route: names.iter().map(|it| it.text.clone()).collect(), ..parsed }),
+    }
+}
+
+fn parse_unrouted(text: &str) -> Result<Parsed, Mistake> {
     let first = text.split_whitespace().next().unwrap_or_default();
     let queues = ["QUE", "QUEUE"].iter().any(|verb| verb.eq_ignore_ascii_case(first));
     let most = if queues { MAX_TEXT_BYTES } else { MAX_COMMAND_BYTES };
@@ -69,7 +99,7 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Mistake> {
         let end = Word { text: String::new(), at: text.len()..text.len() };
         let (keyword, word, values) = (String::new(), end.clone(), Vec::new());
         let arguments = vec![Argument { keyword, word, values, inert_because: None }];
-        return Ok(Parsed { command, arguments, text: text.into(), end });
+        return Ok(Parsed { command, arguments, text: text.into(), end, route: Vec::new() });
     }
     let (before_period, after_period) = text.split_once('.').unwrap_or((text, ""));
     let mut words = words::split(before_period);
@@ -97,7 +127,7 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Mistake> {
         let mistake = Mistake::new(parser.peek(), "Expected a period, and then the text.");
         return Err(mistake.in_command(command));
     }
-    Ok(Parsed { command, end: parser.take(), arguments: parser.arguments, text })
+    Ok(Parsed { command, end: parser.take(), arguments: parser.arguments, text, route: Vec::new() })
 }
 
 fn only_text(command: &'static Command, text: &str, verb: Word) -> Result<Parsed, Mistake> {
@@ -109,7 +139,7 @@ fn only_text(command: &'static Command, text: &str, verb: Word) -> Result<Parsed
     }
     let subject =
         Argument { keyword: String::new(), word: verb, values: Vec::new(), inert_because: None };
-    Ok(Parsed { command, arguments: vec![subject], text, end })
+    Ok(Parsed { command, arguments: vec![subject], text, end, route: Vec::new() })
 }
 
 struct Parser<'t> {

@@ -18,6 +18,7 @@ use crate::message::clock_time;
 pub(super) const MAX_ROWS: usize = 10_000;
 /// The most remarks after them, and the most names after `EXCEPT`.
 const MAX_NOTES: usize = 100;
+pub(super) const NOTHING_MATCHES: &str = "Nothing matches.";
 
 /// Return codes.
 pub(crate) mod rc {
@@ -185,8 +186,7 @@ impl<'c> Report<'c> {
             (false, _) => rc::SOME_FAILED,
         };
         match (command.is_type_2(), rc, self.succeeded) {
-            (true, rc::SOME_FAILED, 0) => text.push("RC=0C RSN=3004: none succeeded.".into()),
-            (true, rc::SOME_FAILED, _) => text.push("RC=0C RSN=3000: only some succeeded.".into()),
+            (true, rc::SOME_FAILED, succeeded) => text.push(verdict(succeeded > 0)),
             (false, ..) if !command.changes => text.push(format!("*{}*", stamp(now))),
             _ => {}
         }
@@ -210,7 +210,7 @@ impl<'c> Report<'c> {
     fn type_2_table(&self) -> Vec<String> {
         if self.rows.is_empty() {
             return vec![match self.succeeded {
-                0 => "Nothing matches.".into(),
+                0 => NOTHING_MATCHES.into(),
                 count => format!("Done for all {count}."),
             }];
         }
@@ -225,22 +225,35 @@ impl<'c> Report<'c> {
                 columns.push(column);
             }
         }
-        columns.sort_by_key(|column| *column == "CCText");
-        let mut lines = vec![String::new(); 1 + self.rows.len()];
-        for column in columns {
-            let values = || self.rows.iter().map(|row| row.get(column).unwrap_or(&Value::Null));
-            let cells = values().map(|value| cell(column, value));
-            let cells: Vec<String> = std::iter::once(column.into()).chain(cells).collect();
-            let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
-            let numeric = values().any(Value::is_number);
-            for (line, cell) in lines.iter_mut().zip(cells) {
-                let _ = match numeric {
-                    true => write!(line, "{cell:>width$} "),
-                    false => write!(line, "{cell:width$} "),
-                };
-            }
+        table(columns, &Vec::from_iter(&self.rows))
+    }
+}
+
+/// Lays `rows` out under a line of headings.
+pub(super) fn table(mut columns: Vec<&str>, rows: &[&Map<String, Value>]) -> Vec<String> {
+    columns.sort_by_key(|column| *column == "CCText");
+    let mut lines = vec![String::new(); 1 + rows.len()];
+    for column in columns {
+        let values = || rows.iter().map(|row| row.get(column).unwrap_or(&Value::Null));
+        let cells = values().map(|value| cell(column, value));
+        let cells: Vec<String> = std::iter::once(column.into()).chain(cells).collect();
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let numeric = values().any(Value::is_number);
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            let _ = match numeric {
+                true => write!(line, "{cell:>width$} "),
+                false => write!(line, "{cell:width$} "),
+            };
         }
-        lines
+    }
+    lines
+}
+
+/// The last line of a type-2 command that failed for some names.
+pub(super) fn verdict(some_succeeded: bool) -> String {
+    match some_succeeded {
+        true => "RC=0C RSN=3000: only some succeeded.".into(),
+        false => "RC=0C RSN=3004: none succeeded.".into(),
     }
 }
 

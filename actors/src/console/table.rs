@@ -56,10 +56,6 @@ pub(super) fn commands() -> impl Iterator<Item = &'static Command> {
 const NAME: Clause = Clause::required("NAME", Several(Generic));
 const NAME_OR_ALL: Clause = Clause::optional("NAME", Several(Generic));
 const OF_CLASS: Clause = Clause::optional("CLASS", Several(Class));
-const SCOPE: Clause = Clause {
-    takes: One(Word(&["ALL", "ACTIVE"])),
-    ..Clause::inert("SCOPE", "this system is the only member")
-};
 const ALL_ROWS: Clause = Clause::optional("OPTION", One(Word(&["ALLRSP"])));
 
 const TRANSACTIONS: &[Command] = &[
@@ -118,7 +114,7 @@ const TRANSACTIONS: &[Command] = &[
             Clause::optional("STOP", Several(Word(&["Q", "SCHD", "TRACE"]))),
             definitions::SET_TRAN,
             ALL_ROWS,
-            SCOPE,
+            Clause::SCOPE,
         ])
         .about("Starts or stops input (Q) and scheduling (SCHD). START(SUSPEND) releases suspended messages. SET changes the definition. TRACE is /TRACE SET.")
         .example("UPD TRAN NAME(DEBCRED) START(Q) STOP(SCHD)"),
@@ -239,9 +235,9 @@ const REGIONS: &[Command] = &[
             OF_CLASS,
             Clause::optional("PGM", One(Generic)),
             Clause { takes: One(Name), ..Clause::inert("JOBNAME", "a region is named by its number") },
-            Clause::inert("LOCAL", "a region always starts on this system"),
+            Clause::optional("LOCAL", Nothing),
         ])
-        .about("Starts message regions. With no number, or a member of console.region_members, it starts one, under the lowest number that is free. With PGM it starts an IFP region.")
+        .about("Starts message regions. With no number, or a member of console.region_members, it starts one, under the lowest number that is free. With PGM it starts an IFP region. LOCAL leaves the other members of a plex out.")
         .example("/STA REG 9 CLASS 2 1"),
     Command::changes("/STOP REGION", |call| Box::pin(regions::stop(call)))
         .taking(Any(Regions))
@@ -329,6 +325,7 @@ const STANDBY: &[Command] = &[
 const OF_SHUTDOWN: &[Clause] = &[
     Clause::inert("QUIESCE", "terminals always get their last answers"),
     Clause::inert("ABDUMP|NOCQSSHUT", "there is no dump, and no CQS address space"),
+    Clause::inert("LEAVEGR", "no terminal is tied to a member that is down"),
 ];
 
 const SYSTEM: &[Command] = &[

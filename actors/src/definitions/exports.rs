@@ -6,6 +6,9 @@
 //! | `repository/IMS1.defn`         | Those that have been exported for one system             |
 //!
 //! Each is a file of `CREATE` commands, and is replaced whole, so an update is atomic.
+//!
+//! The members of an IMSplex have the same definitions and no folder in common. So their repository
+//! is one such text, in the store.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -15,7 +18,8 @@ use std::sync::Arc;
 use downey_config::resources::{Edit, Id, Resource, Type, read_export, write_export};
 use downey_config::settings::{AutoExport, AutoImport};
 use downey_config::{Definitions, Name};
-use downey_runtime::Env;
+use downey_runtime::record::Record;
+use downey_runtime::{Env, Key, Mode, Space, Unit};
 
 use super::DefinitionError::{self, Refused};
 use super::stored;
@@ -37,9 +41,34 @@ pub(crate) enum Place {
     Repository,
 }
 
+#[derive(bincode::Encode, bincode::Decode)]
+struct SharedRepository(String);
+
+impl Record for SharedRepository {
+    const KIND: &'static str = "repository of a plex";
+    const VERSION: u8 = 1;
+}
+
+/// What stands for the file of a plex's repository.
+const SHARED_PLACE: &str = "(the plex)";
+
+fn shared_key() -> Key {
+    Space::CONSOLE.key(&[b"R"])
+}
+
+fn read_shared(value: &[u8]) -> Result<Contents, DefinitionError> {
+    let edits = read_export(SHARED_PLACE, SharedRepository::from_value(value)?.0.as_bytes());
+    Ok(edits.map_err(|problem| Refused(format!("{problem}.")))?.into_iter().collect())
+}
+
+fn text_of(contents: &Contents) -> Result<String, DefinitionError> {
+    let text = Some(write_export(contents)).filter(|text| (text.len() as u64) < MAX_FILE_BYTES);
+    text.ok_or_else(|| Refused("an export has at most 16 MiB. Export fewer resources.".into()))
+}
+
 /// The folder of exports. Its methods block.
 #[derive(Clone)]
-pub(crate) struct Exports {
+struct Exports {
     env: Env,
     folder: PathBuf,
 }
@@ -87,7 +116,7 @@ impl Exports {
     }
 
     /// What `place` has for `system`, with its file.
-    pub fn read(
+    fn read(
         &self,
         place: Place,
         system: Name,
@@ -111,7 +140,7 @@ impl Exports {
     }
 
     /// Makes `contents` all that `place` has for `system`. Gives the file.
-    pub fn write(
+    fn write(
         &self,
         place: Place,
         system: Name,
@@ -136,10 +165,7 @@ impl Exports {
                 (self.repository_file(system), BTreeMap::new())
             }
         };
-        let text = write_export(contents);
-        if text.len() as u64 >= MAX_FILE_BYTES {
-            return Err(Refused("an export has at most 16 MiB. Export fewer resources.".into()));
-        }
+        let text = text_of(contents)?;
         disk.create_folder(&folder).map_err(failed(&folder))?;
         disk.replace(&file, text.as_bytes()).map_err(failed(&file))?;
         for old in earlier.values().rev().skip(RDDS_KEPT - 1) {
@@ -149,11 +175,11 @@ impl Exports {
     }
 
     /// Changes what the repository has for `system`. Other processes are kept out meanwhile.
-    pub fn update_repository<T>(
+    fn update_repository(
         &self,
         system: Name,
-        change: impl FnOnce(&mut Contents) -> T,
-    ) -> Result<(PathBuf, T), DefinitionError> {
+        change: impl FnOnce(&mut Contents),
+    ) -> Result<PathBuf, DefinitionError> {
         let (disk, folder) = (self.env.disk(), self.folder(Place::Repository));
         disk.create_folder(&folder).map_err(failed(&folder))?;
         let _lock = disk.lock(&folder).map_err(|error| match error.kind() {
@@ -163,8 +189,8 @@ impl Exports {
             _ => failed(&folder)(error),
         })?;
         let mut contents = self.read(Place::Repository, system)?.unwrap_or_default().1;
-        let outcome = change(&mut contents);
-        Ok((self.write(Place::Repository, system, &contents)?, outcome))
+        change(&mut contents);
+        self.write(Place::Repository, system, &contents)
     }
 }
 
@@ -175,13 +201,61 @@ pub(crate) fn edit_for(in_force: &Definitions, id: Id, exported: Resource) -> Ed
 }
 
 impl Hub {
-    pub(crate) fn exports(&self) -> Exports {
+    fn exports(&self) -> Exports {
         let mut folder = std::ffi::OsString::from(&self.settings.definitions.folder);
         if folder.is_empty() {
             folder.push(self.registry.hooks.data.components().as_path());
             folder.push(".exports");
         }
         Exports { env: self.env().clone(), folder: folder.into() }
+    }
+
+    /// What `place` has for `system`.
+    pub(crate) async fn exported(
+        &self,
+        place: Place,
+        system: Name,
+    ) -> Result<Option<Contents>, DefinitionError> {
+        if place == Place::Repository && self.store.plex().is_some() {
+            let found = self.store.begin_without_blocking().get(&shared_key()).await?;
+            return found.map(|value| read_shared(&value)).transpose();
+        }
+        let exports = self.exports();
+        Ok(self.env().off_thread(move || exports.read(place, system)).await?.map(|found| found.1))
+    }
+
+    /// Has `change` edit what the repository has for `system`, or fill a new RDDS. Gives the file.
+    pub(crate) async fn export(
+        &self,
+        (place, system): (Place, Name),
+        change: impl Fn(&mut Contents) + Send + 'static,
+    ) -> Result<PathBuf, DefinitionError> {
+        if place == Place::Repository && self.store.plex().is_some() {
+            let update = async |unit: &mut Unit| {
+                unit.lock(&shared_key(), Mode::Exclusive).await?;
+                let found = unit.get(&shared_key()).await?;
+                let text =
+                    found.map_or(Ok(Contents::new()), |it| read_shared(&it)).and_then(|mut all| {
+                        change(&mut all);
+                        text_of(&all)
+                    });
+                match text {
+                    Ok(text) => unit.put(&shared_key(), SharedRepository(text).to_value()).map(Ok),
+                    Err(error) => Ok(Err(error)),
+                }
+            };
+            return self.transact(update).await?.0.map(|()| SHARED_PLACE.into());
+        }
+        let exports = self.exports();
+        let write = move || match place {
+            Place::Repository => exports.update_repository(system, change),
+            Place::Rdds => {
+                let mut contents = Contents::new();
+                change(&mut contents);
+                exports.write(place, system, &contents)
+            }
+        };
+        self.env().off_thread(write).await
     }
 
     /// Keeps the next start from passing for a cold one, which would import what was just exported.
@@ -195,14 +269,10 @@ impl Hub {
             AutoExport::Rdds => Place::Rdds,
             AutoExport::Repo => Place::Repository,
         };
-        let (exports, system) = (self.exports(), self.settings.system.id);
         let (in_force, base) = (self.registry.in_force(), Arc::clone(&self.definitions));
-        let export = move || match (place, contents(&in_force, &base)) {
-            (Place::Rdds, all) => exports.write(place, system, &all).map(drop),
-            (Place::Repository, all) => exports.update_repository(system, |it| *it = all).map(drop),
-        };
+        let replace = move |stored: &mut Contents| *stored = contents(&in_force, &base);
         if self.store.gate().pass(self.store.token()).await.is_ok()
-            && let Err(error) = self.env().off_thread(export).await
+            && let Err(error) = self.export((place, self.settings.system.id), replace).await
         {
             let warning = format!("DEF002 the definitions changed, and were not exported: {error}");
             // This fails only if the core has stopped.

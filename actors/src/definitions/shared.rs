@@ -129,13 +129,17 @@ impl Hub {
         Ok(())
     }
 
+    /// The other member that has prepared an online change, if one has.
+    pub(crate) fn preparer(&self) -> Option<Incarnation> {
+        self.sharing.guest.prepared.lock().as_ref().map(|prepared| prepared.0)
+    }
+
     /// Refuses a change that would cross an online change which another member has prepared.
     pub(super) fn require_none_prepared_elsewhere(&self) -> Result<(), DefinitionError> {
-        let master = self.sharing.guest.prepared.lock().as_ref().map(|prepared| prepared.0);
-        master.zip(self.store.plex()).map_or(Ok(()), |(master, plex)| {
+        self.preparer().zip(self.store.plex()).map_or(Ok(()), |(master, plex)| {
             let master = plex.name_of(master);
             let remedy =
-                format!("an online change is prepared on {master}. Commit or abort it there.");
+                format!("an online change is prepared on {master}. Commit or abort it first.");
             Err(DefinitionError::Refused(remedy))
         })
     }

@@ -103,6 +103,10 @@ impl Link {
         *self.phase.borrow()
     }
 
+    pub fn is_with_another_member(&self, hub: &Hub) -> bool {
+        hub.store.plex().is_some() && self.phase() == Phase::Idle && !self.is_stopped()
+    }
+
     pub fn is_stopped(&self) -> bool {
         *self.stopped.borrow()
     }

@@ -93,11 +93,7 @@ async fn take(hub: &Hub, mut stream: Stream, is_greeted: bool) -> Option<()> {
         (Some((name, link)), None) if physical.is_none() => {
             format!("MSC002 link {} ({name}) of {here} has no MSPLINK", link.number)
         }
-        (Some((name, link)), None)
-            if hub.store.plex().is_some()
-                && layout.links[name].phase() == super::link::Phase::Idle
-                && !layout.links[name].is_stopped() =>
-        {
+        (Some((name, link)), None) if layout.links[name].is_with_another_member(hub) => {
             format!("another member of {here} has link {}", link.number)
         }
         (Some((name, link)), None) => {

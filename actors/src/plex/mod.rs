@@ -6,6 +6,7 @@
 
 mod names;
 mod questions;
+mod roll;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use downey_runtime::record::Record;
 use downey_runtime::supervision::{Child, Fault, Place};
 use downey_runtime::{Key, Space, Timestamp, Unit, UnitError};
 pub(crate) use names::NameClaim;
-pub(crate) use questions::{Question, Reply};
+pub(crate) use questions::{Heard, Question, Reply};
 
 use crate::Hub;
 use crate::message::{Answer, QueueKind, Route};
@@ -64,6 +65,7 @@ impl Note {
 #[derive(Default)]
 pub(crate) struct Sharing {
     asked: questions::Asked,
+    members_changed: tokio::sync::Notify,
     pub guest: crate::definitions::Guest,
 }
 
@@ -94,6 +96,7 @@ async fn run(hub: Arc<Hub>) -> Result<(), Fault> {
     };
     tokio::select! {
         fault = hear => fault,
+        Err(error) = hub.keep_roll(plex) => Err(error.into()),
         never = offer => never,
     }
 }
@@ -121,6 +124,7 @@ impl Hub {
             Notice::Members => {
                 self.sharing.asked.forget_absent(plex);
                 self.outlive_master(plex);
+                self.sharing.members_changed.notify_one();
                 self.free_names_of_the_departed(plex).await?;
             }
         }

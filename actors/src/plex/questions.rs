@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 
 use super::Note;
 use crate::Hub;
+use crate::console::csl::routing::Routed;
 use crate::definitions::{Hindrance, Step};
 use crate::message::{Segments, Tag};
 
@@ -26,6 +27,8 @@ pub(crate) enum Question {
     Confirm { tag: Tag, segments: Segments, in_conversation: bool },
     /// Their part in a change of definitions.
     Change(Step),
+    /// That these members, and no others, run a command and reply.
+    Command { to: Vec<Incarnation>, routed: Routed },
 }
 
 /// One member's reply.
@@ -35,6 +38,18 @@ pub(crate) enum Reply {
     /// It is not this member's business, or this member has yet to start.
     Passed,
     Hindered(Vec<Hindrance>),
+    /// A command's answer, as JSON.
+    Answer(Vec<u8>),
+    /// Why a command has none.
+    Refused(String),
+}
+
+/// What came of a question to one member.
+pub(crate) enum Heard {
+    Reply(Reply),
+    /// It is still a member, and has not replied in time.
+    Nothing,
+    Left,
 }
 
 #[derive(Default)]
@@ -85,11 +100,28 @@ impl Hub {
         patience: Duration,
     ) -> Result<Vec<(String, Option<Reply>)>, UnitError> {
         let Some(plex) = self.store.plex() else { return Ok(Vec::new()) };
-        let (asked, from) = (&self.sharing.asked, plex.incarnation());
         let others = plex.others();
-        if others.is_empty() {
+        let heard = self.ask_these(&others, question, patience).await?;
+        let replies = others.into_iter().zip(heard).filter_map(|(member, heard)| match heard {
+            Heard::Reply(reply) => Some((plex.name_of(member), Some(reply))),
+            Heard::Nothing => Some((plex.name_of(member), None)),
+            Heard::Left => None,
+        });
+        Ok(replies.collect())
+    }
+
+    /// Asks a question, and waits up to `patience` for the replies of `others`, in whose order it
+    /// gives them.
+    pub(crate) async fn ask_these(
+        &self,
+        others: &[Incarnation],
+        question: Question,
+        patience: Duration,
+    ) -> Result<Vec<Heard>, UnitError> {
+        let Some(plex) = self.store.plex().filter(|_| !others.is_empty()) else {
             return Ok(Vec::new());
-        }
+        };
+        let (asked, from) = (&self.sharing.asked, plex.incarnation());
         let asking = Asking(asked, asked.count.fetch_add(1, Ordering::Relaxed));
         let (number, awaited) = (asking.1, others.iter().copied().collect());
         asked.open.lock().insert(number, Open { awaited, ..Open::default() });
@@ -105,10 +137,13 @@ impl Hub {
             }
         };
         let _ = tokio::time::timeout(patience, all_replied).await;
-        let Open { awaited, replies } = asked.open.lock().remove(&number).unwrap_or_default();
-        let replies = replies.into_iter().map(|(member, reply)| (member, Some(reply)));
-        let all = replies.chain(awaited.into_iter().map(|member| (member, None)));
-        Ok(all.map(|(member, reply)| (plex.name_of(member), reply)).collect())
+        let Open { awaited, mut replies } = asked.open.lock().remove(&number).unwrap_or_default();
+        let heard = others.iter().map(|member| match replies.remove(member) {
+            Some(reply) => Heard::Reply(reply),
+            None if awaited.contains(member) => Heard::Nothing,
+            None => Heard::Left,
+        });
+        Ok(heard.collect())
     }
 
     /// Waits until every other member has acted on all that this one has committed, or is fenced.
@@ -126,6 +161,12 @@ impl Hub {
                     if is_accepted { Reply::Done } else { Reply::Passed }
                 }
                 Question::Change(step) => hub.take_step(to, step).await,
+                Question::Command { to, routed } => {
+                    if !hub.store.plex().is_some_and(|plex| to.contains(&plex.incarnation())) {
+                        return;
+                    }
+                    hub.take_command(routed).await
+                }
             };
             hub.reply(to, number, reply);
         });

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use downey_config::Name;
 
 /// The way by which a principal came.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, bincode::Encode, bincode::Decode)]
 #[allow(missing_docs, reason = "the names say it")]
 pub enum Way {
     Http,
@@ -28,7 +28,7 @@ impl fmt::Display for Way {
 }
 
 /// What showed that a client is a user. It lapses when that is changed or withdrawn.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 pub(super) enum Proof {
     /// The password of the user's record with this serial number.
     Password(u64),
@@ -40,7 +40,7 @@ pub(super) enum Proof {
     Vouched,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 pub(super) enum Who {
     Nobody,
     /// Code in the system's own process, which could do anything anyway.
@@ -49,7 +49,7 @@ pub(super) enum Who {
 }
 
 /// A client or a piece of work, as the checks see it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 pub struct Principal {
     pub(super) who: Who,
     pub(crate) way: Way,

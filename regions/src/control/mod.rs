@@ -191,6 +191,7 @@ impl ControlRegion {
             hub.begin_probation(&self.setup.data).await.map_err(SystemError::Failed)?;
         }
         hub.seat_fast_path();
+        hub.enrol().await.map_err(|error| SystemError::Failed(error.into()))?;
         // The terminals start last, so no input is taken before all that it needs is there.
         self.presence.update(|status| status.role = Role::Active);
 

@@ -55,7 +55,11 @@ impl ControlRegion {
 
     async fn join_once(&self) -> Result<Core, OpenError> {
         let (folder, settings) = (self.folder.clone(), self.setup.settings.clone());
-        let card = serde_json::to_vec(&self.presence.status().endpoints).expect("it is plain data");
+        let mut endpoints = self.presence.status().endpoints;
+        if let Some(http) = endpoints.http.as_mut().filter(|_| !settings.xrf.host.is_empty()) {
+            http.replace_range(..http.rfind(':').unwrap_or_default(), &settings.xrf.host);
+        }
+        let card = serde_json::to_vec(&endpoints).expect("it is plain data");
         self.setup.env.off_thread(move || Core::join(&folder, &settings, Some(&card))).await
     }
 

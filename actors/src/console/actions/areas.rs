@@ -39,15 +39,17 @@ pub const COMMANDS: &[Command] = &[
         .example("QRY AREA STATUS(STOACC)"),
     Command::changes("/START AREA", |call| Box::pin(change(call, databases::START)))
         .taking(Several(Generic))
+        .with(&[Clause::GLOBAL])
         .about("Undoes /STOP and /DBRECOVERY.")
         .example("/STA AREA EAST"),
     Command::changes("/STOP AREA", |call| Box::pin(change(call, Change::HOLD)))
         .taking(Several(Generic))
+        .with(&[Clause::GLOBAL])
         .about("Makes calls for its records give FH, in programs that are scheduled from now on.")
         .example("/STO AREA EAST"),
     Command::changes("/DBRECOVERY AREA", |call| Box::pin(change(call, databases::CLOSE)))
         .taking(Several(Generic))
-        .with(&[databases::NOFEOV])
+        .with(&[databases::NOFEOV, Clause::GLOBAL])
         .about("The same, and DFS0488I says when its users have finished.")
         .example("/DBR AREA EAST"),
     Command::changes("UPDATE AREA", |call| Box::pin(update(call)))
@@ -56,6 +58,7 @@ pub const COMMANDS: &[Command] = &[
             Clause::optional("START", One(Word(&["ACCESS"]))),
             Clause::optional("STOP", Several(Word(&["ACCESS", "SCHD"]))),
             Clause::optional("OPTION", One(Word(&["ALLRSP"]))),
+            Clause::SCOPE,
         ])
         .about("Starts or stops areas. STOP(ACCESS) is /DBRECOVERY and STOP(SCHD) is /STOP.")
         .example("UPD AREA NAME(EAST) STOP(ACCESS)"),

@@ -62,21 +62,22 @@ pub const COMMANDS: &[Command] = &[
         .example("QRY DB NAME(ACCTDB) SHOW(ALL)"),
     Command::changes("/START DB", |call| Box::pin(change(call, START)))
         .taking(Several(Generic))
-        .with(&[Clause::optional("ACCESS", One(Word(&["RO", "RD", "UP", "EX"])))])
+        .with(&[Clause::optional("ACCESS", One(Word(&["RO", "RD", "UP", "EX"]))), Clause::GLOBAL])
         .about("Undoes /STOP, /DBDUMP and /DBRECOVERY. It releases the messages that they held up. ACCESS=RO or RD bars updates until it is changed.")
         .example("/STA DB ACCTDB"),
     Command::changes("/STOP DB", |call| Box::pin(change(call, Change::HOLD)))
         .taking(Several(Generic))
+        .with(&[Clause::GLOBAL])
         .about("Bars programs that are scheduled from now on. Messages that need it are suspended.")
         .example("/STO DB ACCTDB"),
     Command::changes("/DBDUMP DB", |call| Box::pin(change(call, DUMP)))
         .taking(Several(Generic))
-        .with(&[NO_SWITCH])
+        .with(&[NO_SWITCH, Clause::GLOBAL])
         .about("Stops updates and allows reads. DFS0488I says when its earlier users have finished.")
         .example("/DBD DB ACCTDB"),
     Command::changes("/DBRECOVERY DB", |call| Box::pin(change(call, CLOSE)))
         .taking(Several(Generic))
-        .with(&[NO_SWITCH])
+        .with(&[NO_SWITCH, Clause::GLOBAL])
         .about("Stops all access. DFS0488I says when its users have finished. Like /DBDUMP, it switches the log unless NOFEOV is given.")
         .example("/DBR DB ACCTDB"),
     Command::changes("/LOCK DB", |call| Box::pin(change(call, Change::LOCK)))
@@ -94,6 +95,7 @@ pub const COMMANDS: &[Command] = &[
             Clause::optional("STOP", Several(Word(&["ACCESS", "UPDATES", "SCHD", "QUIESCE"]))),
             definitions::SET_DB,
             Clause::optional("OPTION", Several(Word(&["ALLRSP", "HOLD", "NOHOLD", "FEOV", "NOFEOV"]))),
+            Clause::SCOPE,
         ])
         .about(
             "Starts, stops, locks or unlocks databases. STOP(ACCESS) is /DBRECOVERY, \
@@ -393,6 +395,9 @@ async fn quiesce(call: &Call, starts: bool) -> Outcome {
 }
 
 pub async fn change(call: &Call, change: Change) -> Outcome {
+    if let Some(word) = call.word("GLOBAL").filter(|_| call.has("ACCESS")) {
+        return Err(Mistake::new(word, "GLOBAL cannot be combined with ACCESS.").into());
+    }
     let mut report = Report::new(call, NAME_COLUMN);
     let mut targets = selected(call, &mut report, false);
     let is_given = |(_, short, long): &&(_, &str, &str)| {

@@ -18,7 +18,7 @@ use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
 use crate::console::report::{Code, Fields, Report, harmless, rc, refusal};
 use crate::console::words;
-use crate::definitions::exports::{Contents, Place};
+use crate::definitions::exports::Contents;
 use crate::definitions::{DefinitionError, Denial, Reason};
 
 /// A clause for each of `attributes`, and then `more`.
@@ -472,11 +472,7 @@ pub(super) struct Extras {
 impl Extras {
     pub fn new(call: &Call) -> Self {
         let (hub, of, all) = (&call.hub, type_of(call), call.hub.registry.in_force());
-        let sources = call.lists("SHOW", "DEFN").then(|| {
-            let stored = hub.exports().read(Place::Repository, hub.settings.system.id);
-            let stored = stored.map(|it| it.unwrap_or_default().1).map_err(|it| it.to_string());
-            (Arc::clone(&hub.definitions), stored)
-        });
+        let sources = call.repository.clone().map(|stored| (Arc::clone(&hub.definitions), stored));
         let work = call.lists("SHOW", "WORK").then(|| {
             let ids = all.names(of).into_iter().map(|name| of.id(name)).collect();
             // Counting conversations blocks and takes no locks, so only a simulated disk leaves it

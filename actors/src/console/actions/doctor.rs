@@ -53,6 +53,12 @@ impl Findings {
     }
 }
 
+/// A command that the other members of a plex must not run.
+fn enter_here(hub: &Hub, command: &str) -> Remedy {
+    let route = hub.store.plex().map(|_| format!(" ROUTE({})", hub.settings.system.id));
+    Enter(format!("{command}{}", route.unwrap_or_default()))
+}
+
 pub async fn examine(call: &Call) -> Outcome {
     let (hub, mut found) = (&*call.hub, Findings::default());
     system(hub, &mut found);
@@ -65,6 +71,10 @@ pub async fn examine(call: &Call) -> Outcome {
         for queue in hub.queues.values() {
             tokio::task::consume_budget().await;
             transaction(hub, queue, &mut found).await?;
+        }
+        for member in if call.is_master { hub.failed_members().await? } else { Vec::new() } {
+            let advice = "Start it again. To retire it, start it and shut it down.";
+            found.add("MEMBER", member.name, "has failed".into(), Advice(advice.into()));
         }
         for (name, entry) in rm::entries(hub).await? {
             if matches!(entry.last, Some((_, Ending::Failed(_)))) {
@@ -110,6 +120,9 @@ fn system(hub: &Hub, found: &mut Findings) {
     }
     if hub.presence.shutdown().is_some() {
         add("is shutting down".into(), Enter("/DISPLAY SHUTDOWN STATUS".into()));
+    }
+    if hub.presence.is_drained() {
+        add("is drained".into(), enter_here(hub, "/START VGRS"));
     }
     let reserve = hub.settings.console.disk_reserve.as_u64();
     if let Some((free, _)) = hub.env().disk().space(&hub.csl.data).filter(|it| it.0 < reserve) {
@@ -220,7 +233,7 @@ fn locks(hub: &Hub, found: &mut Findings) {
         let problem = format!("holds a lock{place} that has held up {waiters} for {seconds} s");
         match regions.get(&unit) {
             Some(seat) => {
-                let remedy = Enter(format!("/STOP REGION {} ABDUMP", seat.id));
+                let remedy = enter_here(hub, &format!("/STOP REGION {} ABDUMP", seat.id));
                 found.add(
                     "REGION",
                     seat.id,
@@ -294,6 +307,9 @@ fn shared_stops(hub: &Hub, found: &mut Findings) {
 fn links(hub: &Hub, found: &mut Findings) {
     let layout = hub.msc.layout();
     for (&name, link) in layout.links.iter().filter(|(_, link)| !link.is_active()) {
+        if link.is_with_another_member(hub) {
+            continue;
+        }
         let waiting = layout.paths_on(name).map(|path| hub.waiting_for(&layout, path)).sum();
         let (number, waiting) = (layout.network.links[&name].number, counted(waiting, "message"));
         let (state, remedy) = match link.is_stopped() {
@@ -353,7 +369,7 @@ async fn transaction(hub: &Hub, queue: &Queue, found: &mut Findings) -> Result<(
 /// Why the messages of a code that is not stopped do not run, if they do not.
 async fn starvation(hub: &Hub, queue: &Queue) -> Result<Option<(String, Remedy)>, UnitError> {
     let downey_config::Transaction { code, program, class, .. } = *queue.definition;
-    let another_region = || Enter(format!("/START REGION CLASS {class}"));
+    let another_region = || enter_here(hub, &format!("/START REGION CLASS {class}"));
     let serves = |classes: Vec<u16>| classes.is_empty() || classes.contains(&class);
     let is_served = || hub.seats.all().iter().any(|it| it.is_general() && serves(it.classes()));
     if queue.program.definition.batch {

@@ -31,8 +31,6 @@ pub const COMMANDS: &[Command] = &[
     inert("/ALLOCATE", NO_APPC),
     inert("/SSR", "Has no effect: PostgreSQL takes no operator commands; use its own clients."),
     inert("/DISPLAY FDR", "Has no effect: the standby does that work; see /DISPLAY HSB."),
-    inert("/START VGRS", NO_VTAM),
-    inert("/STOP VGRS", NO_VTAM),
     inert("/DISPLAY AFFINITY", NO_VTAM),
     inert("/ACTIVATE", NO_VTAM),
     inert("/QUIESCE", NO_VTAM),
@@ -50,6 +48,7 @@ pub const COMMANDS: &[Command] = &[
     inert("/CQQUERY", NO_CQS),
     inert("/CQSET", NO_CQS),
     inert("/DISPLAY CQS", NO_CQS),
+    inert("/DISPLAY OVERFLOWQ", NO_CQS),
     inert("/DIAGNOSE", "Has no effect: there are no control blocks to dump; see QUERY HEALTH."),
 ];
 

@@ -127,9 +127,13 @@ fn libraries(call: &Call, report: &mut Report<'_>) {
     let system = call.hub.settings.system.id;
     if call.command().name == "QUERY OLC" {
         let phase = if call.hub.registry.prepared().is_some() { "PREPARED" } else { "" };
+        let members = call.hub.store.plex().map_or(vec![system.to_string()], |plex| {
+            plex.members().into_iter().map(|member| member.name).collect()
+        });
+        let members = members.join(",");
         let more = [
             ("LastOLC", library.last_change.as_str()),
-            ("MbrList", system.as_str()),
+            ("MbrList", members.as_str()),
             ("Phase", phase),
         ];
         fields.extend(more.map(|(column, value)| (column, value.into())));
@@ -204,7 +208,7 @@ async fn prepare(call: &Call) -> Outcome {
     libraries(call, &mut report);
     show_differences(&prepared, &mut report);
     for option in ["FRCNRML", "FRCABND"].into_iter().filter(|it| call.lists("OPTION", it)) {
-        report.note(format!("{option} has no effect: this is the only member."));
+        report.note(format!("{option} has no effect: no member that is down holds up a change."));
     }
     report.finish()
 }
@@ -272,7 +276,11 @@ fn narrow(call: &Call, contents: &mut Contents, report: &mut Report<'_>) {
 }
 
 /// The systems after `keyword`, or else this one.
-fn systems(call: &Call, keyword: &str) -> BTreeSet<Name> {
+fn systems(call: &Call, keyword: &str, report: &mut Report<'_>) -> BTreeSet<Name> {
+    if call.has(keyword) && call.hub.store.plex().is_some() {
+        report.note("IMSID has no effect: the members of a plex have one set of definitions.");
+        return [call.hub.settings.system.id].into();
+    }
     let named = call.values(keyword).iter().filter_map(|word| word.text.parse().ok());
     named.chain((!call.has(keyword)).then_some(call.hub.settings.system.id)).collect()
 }
@@ -294,21 +302,16 @@ async fn export(call: &Call) -> Outcome {
     let (count, contents) = (contents.values().flatten().count(), Arc::new(contents));
     let work = async {
         hub.note_export().await?;
-        for system in
-            systems(call, "SET.IMSID").into_iter().filter(|_| is_whole || !contents.is_empty())
+        for system in systems(call, "SET.IMSID", &mut report)
+            .into_iter()
+            .filter(|_| is_whole || !contents.is_empty())
         {
-            let (exports, contents) = (hub.exports(), contents.clone());
-            let write = move || {
-                let merge = |stored: &mut Contents| {
-                    stored.retain(|_, _| !is_whole);
-                    stored.extend(Contents::clone(&contents));
-                };
-                match place {
-                    Place::Rdds => exports.write(place, system, &contents),
-                    Place::Repository => Ok(exports.update_repository(system, merge)?.0),
-                }
+            let contents = contents.clone();
+            let merge = move |stored: &mut Contents| {
+                stored.retain(|_, _| !is_whole);
+                stored.extend(Contents::clone(&contents));
             };
-            match hub.env().off_thread(write).await {
+            match hub.export((place, system), merge).await {
                 Ok(file) => {
                     let file = file.display().to_string();
                     report.add(system, vec![("Count", count.into()), ("File", file.into())]);
@@ -324,16 +327,14 @@ async fn export(call: &Call) -> Outcome {
 async fn delete(call: &Call) -> Outcome {
     let (hub, mut report) = (&call.hub, Report::new(call, "Name"));
     let work = async {
-        for system in systems(call, "FOR.IMSID") {
-            let exports = hub.exports();
-            let read = hub.env().off_thread(move || exports.read(Place::Repository, system));
-            let mut doomed = read.await?.unwrap_or_default().1;
+        for system in systems(call, "FOR.IMSID", &mut report) {
+            let mut doomed = hub.exported(Place::Repository, system).await?.unwrap_or_default();
             narrow(call, &mut doomed, &mut report);
-            let (exports, ids) = (hub.exports(), Vec::from_iter(doomed.keys().copied()));
+            let ids = Vec::from_iter(doomed.keys().copied());
             if !ids.is_empty() {
                 let remove =
                     move |stored: &mut Contents| stored.retain(|id, _| !doomed.contains_key(id));
-                hub.env().off_thread(move || exports.update_repository(system, remove)).await?;
+                hub.export((Place::Repository, system), remove).await?;
             }
             for Id { of, name } in ids {
                 report.add(
@@ -359,10 +360,9 @@ async fn import_into(call: &Call, report: &mut Report<'_>) -> Result<(), Definit
     } else {
         require_dynamic(call)?;
         let place = if call.lists("SOURCE", "RDDS") { Place::Rdds } else { Place::Repository };
-        let exports = hub.exports();
-        let found = hub.env().off_thread(move || exports.read(place, system)).await?;
+        let found = hub.exported(place, system).await?;
         let absent = || Refused(format!("nothing has been exported there for {system}."));
-        found.ok_or_else(absent)?.1
+        found.ok_or_else(absent)?
     };
     contents.retain(|_, resource| resource.is_some());
     narrow(call, &mut contents, report);

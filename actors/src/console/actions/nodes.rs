@@ -378,9 +378,14 @@ async fn stop_users(call: &Call, is_stopped: bool) -> Outcome {
 
 async fn broadcast(call: &Call) -> Outcome {
     let mut report = Report::new(call, "Node");
-    let is_active = |node: &Node| node.state().user.is_some() || !node.connections().is_empty();
     for node in chosen(call, &mut report) {
-        if call.command().subject() != "ACTIVE" || is_active(&node) {
+        // In a plex each member writes to its own connections, and one to the users that have none.
+        if call.command().subject() != "ACTIVE"
+            || !node.connections().is_empty()
+            || call.is_master
+                && node.state().user.is_some()
+                && !call.hub.is_connected_elsewhere(node.name).await?
+        {
             let lterm = call.hub.lterms_at(&node).first().copied();
             send_text(call, &mut report, node.name, lterm).await?;
         }

@@ -11,10 +11,10 @@ use crate::console::csl::automation::TOKEN_QUEUES;
 use crate::console::csl::ways_in::WayIn;
 use crate::console::csl::{rm, sci, timetable};
 use crate::console::grammar::Kind::{Count, Generic, Topic, Word, WordOrAll};
-use crate::console::grammar::Takes::{One, Several};
+use crate::console::grammar::Takes::{Any, Nothing, One, Several};
 use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
-use crate::console::report::{Fields, MAX_ROWS, Report, calendar, harmless};
+use crate::console::report::{Fields, MAX_ROWS, Report, calendar, harmless, stamp};
 use crate::console::words::fits;
 use crate::message::QueueKind;
 
@@ -25,21 +25,38 @@ const USUAL_ENTRIES: usize = 50;
 const BRIEF_CHARS: usize = 100;
 
 pub const COMMANDS: &[Command] = &[
-    Command::shows("QUERY IMSPLEX", query_plex)
+    Command::reads("QUERY IMSPLEX", |call| Box::pin(query_plex(call)))
         .with(&[
             Clause::optional("NAME", Several(Generic)),
             Clause::optional("TYPE", Several(Word(&["IMS", "OM", "RM", "SCI"]))),
             Clause::optional("SHOW", Several(WordOrAll(&["STATUS", "TYPE", "SUBTYPE", "JOB"]))),
         ])
-        .about("Lists the members: the system, and its OM, RM and SCI. SHOW changes nothing.")
+        .about("Lists the members: each system with its OM, RM and SCI, and those that have failed. SHOW changes nothing.")
         .example("QRY IMSPLEX"),
     Command::shows("QUERY MEMBER", query_member)
         .with(&[
             Clause::optional("TYPE", One(Word(&["IMS"]))),
             Clause::optional("SHOW", Several(WordOrAll(&["ATTRIB", "STATUS"]))),
         ])
-        .about("Shows the system's role and state.")
+        .about("Shows each system's role and state; in a plex, ALL adds its address and its load.")
         .example("QRY MEMBER TYPE(IMS) SHOW(ALL)"),
+    Command::changes("/STOP VGRS", |call| Box::pin(std::future::ready(drain(call, true))))
+        .out_of_turn()
+        .about("Drains a member of a plex: gateways send their work to the others.")
+        .example("/STO VGRS ROUTE(IMS1)"),
+    Command::changes("/START VGRS", |call| Box::pin(std::future::ready(drain(call, false))))
+        .with(&[Clause { takes: One(Topic), ..Clause::inert("GRSNAME", "a gateway's address is the group's name") }])
+        .out_of_turn()
+        .about("Undoes /STOP VGRS, as a restart does.")
+        .example("/STA VGRS ROUTE(IMS1)"),
+    Command::reads("/DISPLAY QCNT", |call| Box::pin(display_counts(call)))
+        .with(&[Clause::required("TRAN|LTERM", Nothing), Clause::optional("MSGAGE", One(Count))])
+        .about("Counts the stored messages of each queue, which in a plex all members share. MSGAGE keeps the queues whose oldest has waited so many days.")
+        .example("/DIS QCNT TRAN MSGAGE 0"),
+    Command::reads("/DISPLAY STRUCTURE", |call| Box::pin(query_structures(call)))
+        .taking(Any(Generic))
+        .about("As QUERY STRUCTURE.")
+        .example("/DIS STRUCTURE ALL"),
     Command::reads("QUERY STRUCTURE", |call| Box::pin(query_structures(call)))
         .with(&[
             Clause::optional("NAME", Several(Generic)),
@@ -75,7 +92,7 @@ fn environment(call: &Call) -> &'static str {
     }
 }
 
-fn query_plex(call: &Call) -> Outcome {
+async fn query_plex(call: &Call) -> Outcome {
     let mut report = Report::new(call, "IMSplex");
     let members = call.hub.csl.members.borrow().clone();
     for ((kind, name), member) in members {
@@ -87,6 +104,19 @@ fn query_plex(call: &Call) -> Outcome {
                 ("Status", if member.is_present { "READY,ACTIVE" } else { "NOTREACHABLE" }.into()),
                 ("Joined", format!("{:.0}", calendar(member.joined)).into()),
                 ("Restarts", (member.lives - 1).into()),
+            ];
+            report.add(PLEX_NAME, fields);
+        }
+    }
+    if call.is_master && is_named(call, PLEX_NAME) && call.lets_pass("TYPE", &["IMS"]) {
+        for member in call.hub.failed_members().await? {
+            let fields = vec![
+                ("Member", member.name.as_str().into()),
+                ("Type", "IMS".into()),
+                ("Subtype", environment(call).into()),
+                ("Status", "NOTREACHABLE".into()),
+                ("Joined", format!("{:.0}", calendar(member.joined)).into()),
+                ("Failed", member.failed.map(|at| format!("{:.0}", calendar(at))).into()),
             ];
             report.add(PLEX_NAME, fields);
         }
@@ -106,12 +136,69 @@ fn query_member(call: &Call) -> Outcome {
         (hub.presence.shutdown().is_some(), "SHUTDOWN"),
         (hub.csl.ways_in.is_stopped(WayIn::Dc), "STODC"),
         (hub.csl.ways_in.is_stopped(WayIn::Otma), "STOOTMA"),
+        (hub.presence.is_drained(), "STOVGRS"),
     ]);
     let mut fields = vec![("Type", "IMS".into()), ("LclStat", states.join(",").into())];
     if call.lists("SHOW", "ALL") || call.lists("SHOW", "ATTRIB") {
         fields.extend([("LclAttr", environment(call).into()), ("Version", VERSION.into())]);
     }
+    if call.lists("SHOW", "ALL") && hub.store.plex().is_some() {
+        let processed: u64 = hub.queues.values().map(|queue| queue.counters.processed()).sum();
+        fields.extend([
+            ("Address", status.endpoints.http.into()),
+            ("Sessions", sessions(call).into()),
+            ("Regions", hub.seats.all().len().into()),
+            ("Processed", processed.into()),
+        ]);
+    }
     report.add(hub.settings.system.id, fields);
+    report.finish()
+}
+
+/// How many IMS Connect clients and 3270 terminals are connected.
+fn sessions(call: &Call) -> usize {
+    let is_session = |name: &str| name.starts_with("connect ") || name.starts_with("tn3270 ");
+    call.hub.supervisor.actors().iter().filter(|actor| is_session(&actor.name)).count()
+}
+
+fn drain(call: &Call, is_drained: bool) -> Outcome {
+    let (hub, mut report) = (&call.hub, Report::new(call, "Member"));
+    let member = hub.settings.system.id;
+    if hub.store.plex().is_none() {
+        report.note(format!(
+            "{} has no effect: this system is the only member.",
+            call.command().name
+        ));
+        return report.finish();
+    }
+    hub.presence.update(|status| status.plex.get_or_insert_default().draining = is_drained);
+    report.add(member, Vec::new());
+    report.note(match is_drained {
+        true => format!("Gateways now prefer the other members to {member}. QRY MEMBER SHOW(ALL) counts its sessions."),
+        false => format!("Gateways send work to {member} again."),
+    });
+    report.finish()
+}
+
+async fn display_counts(call: &Call) -> Outcome {
+    let (hub, mut report) = (&call.hub, Report::new(call, "QueueName"));
+    let kind = if call.has("TRAN") { QueueKind::Input } else { QueueKind::Output };
+    let days = call.values("MSGAGE").first().and_then(|word| word.text.parse::<u64>().ok());
+    report.line("QUEUENAME QCNT-TOTAL TSTMP-OLD");
+    for (name, count) in hub.store.filled_queues(kind as u8) {
+        let mut oldest = None;
+        super::inspection::read_queue(hub, kind.of(name), None, |_, message| {
+            oldest = Some(message.arrived);
+            false
+        })
+        .await?;
+        let age_in_days = |time| hub.env().now().since(time).as_secs() / (24 * 3600);
+        if let Some(oldest) = oldest.filter(|&time| Some(age_in_days(time)) >= days) {
+            let time = format!("{:.0}", calendar(oldest));
+            report.add(name, vec![("QCnt", count.into()), ("TmStmpOld", time.into())]);
+            report.line(format!("{name:9} {count:10} {}", stamp(oldest)));
+        }
+    }
     report.finish()
 }
 
@@ -124,6 +211,10 @@ async fn query_structures(call: &Call) -> Outcome {
         Ok(true)
     })
     .await?;
+    let is_display = !call.command().is_type_2();
+    if is_display {
+        report.line("STRUCTURE NAME   TYPE    ENTRIES");
+    }
     let audited = Some(u64::from(hub.settings.console.audit_entries));
     for (name, kind, used, most) in [
         ("INPUT", "MSGQ", queued(QueueKind::Input as u8), None),
@@ -139,6 +230,9 @@ async fn query_structures(call: &Call) -> Outcome {
             let fields =
                 [("Type", kind.into()), ("LeInUse", used.into()), ("LeAlloc", most.into())];
             report.add(name, fields.into());
+            if is_display {
+                report.line(format!("{name:16} {kind:4} {used:10}"));
+            }
         }
     }
     report.finish()

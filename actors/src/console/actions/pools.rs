@@ -42,7 +42,10 @@ pub const COMMANDS: &[Command] = &[
 fn show(call: &Call) -> Outcome {
     let (mut report, is_type_1) = (Report::new(call, NAME_COLUMN), !call.command().is_type_2());
     let Some(rows) = call.hub.store.row_cache() else {
-        report.line("This system's store is in memory, and has no cache.");
+        report.line(match call.hub.store.plex() {
+            Some(_) => "A member of a plex has no such cache. It caches only while it is alone.",
+            None => "This system's store is in memory, and has no cache.",
+        });
         return report.finish();
     };
     let blocks = call.hub.settings.store.cache_size.as_u64() / 3;
@@ -77,7 +80,7 @@ async fn resize(call: &Call) -> Outcome {
     };
     match call.hub.env().off_thread(resize).await {
         Some(cache) => report.add("ROWS", vec![("Size", cache.bytes.into())]),
-        None => report.fail("ROWS", Code::WrongState, "does not exist in a store in memory"),
+        None => report.fail("ROWS", Code::WrongState, "does not exist in this kind of store"),
     }
     report.finish()
 }

@@ -19,7 +19,7 @@ const NO_PROGRAM_VERBS: &str = "/CANCEL /ERESTART /HOLD /IAM /MSVERIFY /NRESTART
     /RELEASE /RESET /RTAKEOVER /SET /SIGN /TEST";
 
 /// Where a command comes from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 #[non_exhaustive]
 pub enum Source {
     /// Code in the system's own process, such as a test.
@@ -60,7 +60,7 @@ impl fmt::Display for Source {
 }
 
 /// Who enters a command.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 #[non_exhaustive]
 pub struct Issuer {
     /// The way that it came.
@@ -138,10 +138,9 @@ impl Command {
 
     /// Whether a program may issue it. None may shut the system down, or steer the standby.
     pub(in crate::console) fn is_for_programs(&self) -> bool {
-        let shuts_down = self.verb() == "/CHECKPOINT" && !self.subject().is_empty();
         !(self.is_type_2()
             || self.has_verb_among(NO_PROGRAM_VERBS)
-            || shuts_down
+            || self.shuts_down()
             || self.around_gate && self.changes)
     }
 

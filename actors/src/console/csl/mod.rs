@@ -5,14 +5,18 @@
 //! ```
 //!
 //! [OM](om) knows who entered a command. It checks their [authority], writes the [audit] trail,
-//! shows the command to the [exits](automation), and bounds the wait. [SCI](sci) knows the members
-//! and carries requests to them. [RM](rm) keeps what belongs to no one member: the schedule.
+//! shows the command to the [exits](automation), [routes](routing) it, and [merges](merging) the
+//! answers. [SCI](sci) knows this system's members and carries requests to them. [RM](rm) keeps
+//! what belongs to no one member: the schedule.
 
 pub(crate) mod audit;
 pub(super) mod authority;
 pub(super) mod automation;
+pub(super) mod merging;
 pub(super) mod om;
+pub(super) mod reach;
 pub(super) mod rm;
+pub(crate) mod routing;
 pub(crate) mod sci;
 pub(super) mod timetable;
 pub(crate) mod ways_in;

@@ -7,25 +7,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, ResponseActFuture, WrapFuture};
+use downey_config::Name;
 use downey_config::settings::Audit;
 use downey_runtime::supervision::{Child, Place};
 use downey_wire::http::{CommandReply, Role};
-use serde_json::{Map, Value};
 
 use super::authority::{self, Denial, Issuer, Source};
 use super::automation::Seen;
-use super::sci::{Deliver, Kind, Membership};
+use super::merging::{Merged, Part};
+use super::routing;
+use super::sci::{Kind, Membership};
 use crate::console::grammar::Command;
 use crate::console::report::{harmless, rc, refusal};
-use crate::console::words::fits;
-use crate::console::{Entered, parse, redacted, table};
-use crate::message::{Answer, excerpt};
+use crate::console::{parse, redacted, table};
+use crate::message::Answer;
 use crate::security::violations;
 use crate::{Hub, Refusal};
-
-/// The completion code of a member that did not answer in time.
-const TIMED_OUT: u32 = 0x91;
-const NO_SUCH_MEMBER: u32 = 0x10;
 
 /// A command, and how it is to be carried out.
 #[derive(Debug, actix::Message)]
@@ -36,14 +33,15 @@ pub struct Request {
     pub text: String,
     /// Who enters it.
     pub issuer: Issuer,
-    /// The members that it is for, by name or generic name. None stands for all.
+    /// The members that it is for, by name or generic name. With none, a command of a terminal, a
+    /// program or the system is for this member, and any other for all.
     pub route: Vec<String>,
     /// How long to wait for them, if not `console.timeout`.
     pub timeout: Option<Duration>,
 }
 
 impl Request {
-    /// A command for every member.
+    /// A command with no route.
     pub fn new(text: String, issuer: Issuer) -> Self {
         Self { text, issuer, route: Vec::new(), timeout: None }
     }
@@ -58,11 +56,13 @@ pub struct Answered {
     pub denial: Option<Denial>,
     /// Its row of the table, if it could be read.
     pub(crate) command: Option<&'static Command>,
+    /// Its master, and what came of it at each member, if it was routed.
+    pub(crate) routed: Option<(Name, Vec<Part>)>,
 }
 
 impl Answered {
     fn unread(reply: Result<CommandReply, Refusal>) -> Self {
-        Self { reply, denial: None, command: None }
+        Self { reply, denial: None, command: None, routed: None }
     }
 }
 
@@ -105,19 +105,18 @@ async fn manage(hub: &Hub, request: Request) -> Answered {
     let Request { text, issuer, .. } = &request;
     let (parsed, mistake) =
         parse::parse(text).map_or_else(|it| (None, Some(it)), |it| (Some(it), None));
+    let mut routed = None;
     let carry_out = async {
-        match mistake {
-            None => route(hub, &request).await,
-            Some(mistake) => Ok(mistake.into_reply(text)),
-        }
+        let Some(parsed) = &parsed else {
+            return Ok(mistake.map(|mistake| mistake.into_reply(text)).unwrap_or_default());
+        };
+        let Merged { reply, master, parts } = routing::route(hub, &request, parsed).await?;
+        routed = Some((master, parts));
+        Ok(reply)
     };
     let command = parsed.as_ref().map(|parsed| parsed.command);
     let answered = oversee(hub, (issuer, text), (command, parsed.as_ref()), carry_out).await;
-    if command.is_some_and(|command| command.changes) && answered.denial.is_none() {
-        // This fails only if the core has stopped, which the gate reports.
-        let _ = hub.until_members_have_heard().await;
-    }
-    answered
+    Answered { routed, ..answered }
 }
 
 /// Has a command carried out if its issuer may enter it, in sight of the trail and the exits.
@@ -167,46 +166,12 @@ async fn oversee(
         let lines = &reply.text[..shown(reply)];
         hub.show_to_exits(Seen::Response { issuer, text, rc: reply.rc, lines });
     }
-    Answered { reply, denial: denied.map(|(denial, _)| denial), command }
+    Answered { reply, denial: denied.map(|(denial, _)| denial), command, routed: None }
 }
 
 fn first_word(text: &str) -> String {
     let text = text.trim_start_matches(|c: char| c.is_whitespace() || ",\u{feff}".contains(c));
     crate::console::words::split(&text[..text.floor_char_boundary(64)]).swap_remove(0).text
-}
-
-/// Hands a command to the members that it is for, and merges their answers.
-async fn route(hub: &Hub, request: &Request) -> Result<CommandReply, Refusal> {
-    let member = hub.settings.system.id;
-    let (known, unknown): (Vec<_>, Vec<_>) =
-        request.route.iter().partition(|name| fits(&name.to_ascii_uppercase(), member.as_str()));
-    let is_addressed = request.route.is_empty() || !known.is_empty();
-    let mut reply = CommandReply::default();
-    if is_addressed {
-        let patience = request.timeout.unwrap_or(hub.settings.console.timeout);
-        let entered = Entered(request.text.clone(), request.issuer.clone());
-        match tokio::time::timeout(patience, hub.csl.sci.ask(Deliver(member, entered))).await {
-            Ok(answer) => reply = answer.map_err(|_| Refusal::Interrupted)??,
-            Err(_) => {
-                let why = format!("did not answer within {patience:?}");
-                reply.text.push(format!("CMD021 {member} {why}. The command goes on."));
-                reply.rows.push(member_row(member.as_str(), TIMED_OUT, &why));
-                reply.rc = rc::WARNING;
-            }
-        }
-    }
-    for name in unknown {
-        let name = excerpt(name.as_bytes(), 16);
-        reply.text.push(format!("CMD022 no member is named {name}. QRY IMSPLEX lists them."));
-        reply.rows.push(member_row(&name, NO_SUCH_MEMBER, "no such member"));
-        reply.rc = reply.rc.max(if is_addressed { rc::SOME_FAILED } else { rc::WRONG_STATE });
-    }
-    Ok(reply)
-}
-
-fn member_row(member: &str, code: u32, why: &str) -> Map<String, Value> {
-    let fields = [("MbrName", member.into()), ("CC", code.into()), ("CCText", why.into())];
-    fields.into_iter().map(|(column, value): (&str, Value)| (column.into(), value)).collect()
 }
 
 impl Hub {
@@ -215,7 +180,7 @@ impl Hub {
         self.command_from(Issuer::new(Source::System, None::<&str>), text).await
     }
 
-    /// Runs a command on every member. See [`Hub::issue`].
+    /// Runs a command with no route. See [`Hub::issue`].
     pub async fn command_from(
         &self,
         issuer: Issuer,

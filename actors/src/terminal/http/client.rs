@@ -81,6 +81,7 @@ impl FromRequest for Shared {
 
 pub(super) async fn open_session(hub: Shared) -> Response {
     let token = hub.open_session(&hub.principal).await?;
+    hub.until_members_have_heard().await.map_err(crate::Refusal::from)?;
     Ok(HttpResponse::Ok()
         .insert_header((header::CACHE_CONTROL, "no-store"))
         .json(json!({ "user": hub.principal.user(), "token": token })))
@@ -88,5 +89,6 @@ pub(super) async fn open_session(hub: Shared) -> Response {
 
 pub(super) async fn close_session(hub: Shared) -> Response {
     hub.close_session(&hub.principal).await?;
+    hub.until_members_have_heard().await.map_err(crate::Refusal::from)?;
     Ok(HttpResponse::NoContent().finish())
 }

@@ -14,11 +14,10 @@ use super::request;
 use super::routes::{Response, Shared};
 use crate::console::csl::audit::Told;
 use crate::console::report::{calendar, harmless};
-use crate::console::{Issuer, Request, Source, complete, imsout};
+use crate::console::{Issuer, MAX_ROUTE, Request, Source, complete, imsout};
 use crate::message::MessageId;
 
 const MAX_USER_CHARS: usize = 64;
-const MAX_MEMBERS: usize = 32;
 const MAX_TIMEOUT_MS: u64 = 24 * 3600 * 1000;
 /// A quiet stream says something this often, so that a client that has gone is noticed.
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -34,11 +33,10 @@ pub(super) fn issuer(hub: &Shared, request: &HttpRequest, source: Source) -> Iss
 }
 
 pub(super) fn checked_route(members: Vec<String>) -> Result<Vec<String>, Failure> {
-    match members.len() <= MAX_MEMBERS && members.iter().all(|name| (1..=16).contains(&name.len()))
-    {
+    match members.len() <= MAX_ROUTE && members.iter().all(|name| (1..=16).contains(&name.len())) {
         true => Ok(members),
         false => {
-            Err(Failure::bad_request(format!("route takes up to {MAX_MEMBERS} members' names.")))
+            Err(Failure::bad_request(format!("route takes up to {MAX_ROUTE} members' names.")))
         }
     }
 }

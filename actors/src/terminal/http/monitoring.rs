@@ -38,6 +38,10 @@ pub(super) async fn ready(hub: Open) -> Response {
     if !hub.presence.takes_input() {
         return Err(hub.presence.not_active().into());
     }
+    if hub.presence.is_drained() {
+        let detail = "this member is drained, so use another. /START VGRS undoes that.";
+        return Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, "DRAINED", detail));
+    }
     Ok(HttpResponse::Ok().content_type("text/plain").body("ready\n"))
 }
 

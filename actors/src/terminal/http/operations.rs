@@ -115,9 +115,8 @@ fn resource_command(
     let name = given.needs("name")?;
     let (verb, clauses) = match *method {
         Method::PUT => {
-            // One system is every scope.
-            given.take("scope");
-            let clauses = given.clauses("class start stop option");
+            let scope = Some(given.clauses("scope")).filter(|_| is_transaction);
+            let clauses = given.clauses("class start stop option") + &scope.unwrap_or_default();
             ("UPDATE", clauses + &given.set(attributes, "setClass"))
         }
         Method::POST => {
@@ -180,7 +179,7 @@ fn command(request: &HttpRequest, given: &mut Parameters) -> Result<String, Fail
 }
 
 /// What clients expect of a transaction beyond the columns of `QUERY TRAN`.
-fn definition(hub: &Hub, code: &str) -> Option<[(&'static str, String); 6]> {
+fn definition(hub: &Hub, code: &str, waiting: Option<u64>) -> Option<[(&'static str, String); 6]> {
     let queue = hub.queues.get(&code.parse().ok()?)?;
     let (definition, letter) = (&queue.definition, |yes| if yes { "Y" } else { "N" }.to_string());
     let potential = if definition.fast_path.is_some() { "P" } else { "N" };
@@ -190,7 +189,7 @@ fn definition(hub: &Hub, code: &str) -> Option<[(&'static str, String); 6]> {
         ("rmt", letter(false)),
         ("resp", letter(definition.response_mode)),
         ("cmtm", if definition.single_mode { "SNGL" } else { "MULT" }.into()),
-        ("qcnt", queue.waiting().to_string()),
+        ("qcnt", waiting.unwrap_or_else(|| queue.waiting()).to_string()),
     ])
 }
 
@@ -207,10 +206,10 @@ async fn operate(hub: Shared, request: HttpRequest) -> Response {
         return Err(Failure::bad_request(format!("this request takes no parameter {name}.")));
     }
     let (issuer, route) = (issuer(&hub, &request, Source::Rest), checked_route(route)?);
-    let reply =
-        hub.issue(Request { text: text.clone(), issuer, route, timeout: None }).await.reply?;
+    let answered = hub.issue(Request { text: text.clone(), issuer, route, timeout: None }).await;
+    let reply = answered.reply.as_ref().map_err(Clone::clone)?;
     if reply.rc == rc::SYNTAX {
-        return Err(Failure::bad_request(format!("{} The command was: {text}", gist(&reply))));
+        return Err(Failure::bad_request(format!("{} The command was: {text}", gist(reply))));
     }
     let mut data: Vec<Map<String, Value>> = Vec::new();
     for row in &reply.rows {
@@ -220,7 +219,8 @@ async fn operate(hub: Shared, request: HttpRequest) -> Response {
             })
             .collect();
         let code = row.get("Trancode").and_then(Value::as_str).filter(|_| lists_codes);
-        let defined = code.and_then(|code| definition(&hub, code));
+        let waiting = row.get("LQCnt").and_then(Value::as_u64);
+        let defined = code.and_then(|code| definition(&hub, code, waiting));
         let passes = |(key, wanted): &(&str, String)| {
             let value = defined.iter().flatten().find(|(its, _)| its == key);
             value.is_none_or(|(_, value)| wanted.split(',').any(|wanted| wanted == value))
@@ -234,15 +234,20 @@ async fn operate(hub: Shared, request: HttpRequest) -> Response {
     if data.is_empty() {
         data.push(Map::new());
     }
-    Ok(HttpResponse::Ok().json(json!({ "data": data, "messages": messages(text, &reply) })))
+    let mut messages = json!({ OM_NAME.as_str(): message(&text, reply) });
+    let parts = imsout::by_member(&hub, &answered, reply);
+    for (member, own) in parts.iter().filter(|(_, own)| parts.len() > 1 && own.rc != 0) {
+        messages[member] = message(&text, own);
+    }
+    Ok(HttpResponse::Ok().json(json!({ "data": data, "messages": messages })))
 }
 
-fn messages(command: String, reply: &CommandReply) -> Value {
+fn message(command: &str, reply: &CommandReply) -> Value {
     let mut message = json!({ "command": command });
     if reply.rc != 0 {
         message["rc"] = format!("{:08X}", reply.rc).into();
         message["rsn"] = format!("{:08X}", imsout::reason(reply)).into();
         message["rsntxt"] = gist(reply).into();
     }
-    json!({ OM_NAME.as_str(): message })
+    message
 }

@@ -30,6 +30,29 @@ pub struct Status {
     /// How far this system's tracker is behind it, while they are linked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tracker_lag: Option<Lag>,
+    /// The IMSplex that this system is a member of, once it has joined.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plex: Option<PlexStatus>,
+}
+
+/// What a member says about its IMSplex.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PlexStatus {
+    /// The same on every member, and on no other plex.
+    pub id: String,
+    /// Whether this member asks gateways to send their work to the others.
+    pub draining: bool,
+    /// The members, this one included, in the order in which they joined.
+    pub members: Vec<PlexMember>,
+}
+
+/// One member of an IMSplex.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PlexMember {
+    /// Its system's id.
+    pub id: String,
+    /// The `HOST:PORT` of its HTTP listener.
+    pub http: Option<String>,
 }
 
 /// How far one system is behind another.

@@ -8,8 +8,8 @@ mod client;
 mod codec;
 
 pub use body::{
-    CommandReply, CommandRequest, Endpoints, Lag, Problem, Role, Status, TransactionReply,
-    TransactionRequest,
+    CommandReply, CommandRequest, Endpoints, Lag, PlexMember, PlexStatus, Problem, Role, Status,
+    TransactionReply, TransactionRequest,
 };
 pub use client::{Client, ClientError, Response};
 pub use codec::{InvalidRequest, MalformedResponse, RawResponse, decode_response, encode_request};
