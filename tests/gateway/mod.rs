@@ -2,6 +2,7 @@
 
 mod client;
 mod outages;
+pub mod payers;
 mod refusals;
 mod stand_in;
 
@@ -38,11 +39,18 @@ impl Gateway {
         self.endpoints[listener].as_str().unwrap()
     }
 
-    fn open(&self, listener: &str) -> Connection {
+    pub fn open(&self, listener: &str) -> Connection {
         Connection::open(self.address(listener)).unwrap()
     }
 
-    fn status(&self) -> Value {
+    /// Waits until it has found these members of a plex.
+    #[cfg(all(feature = "outside-tests", feature = "postgres"))]
+    pub fn knows(&self, members: &[&str]) {
+        let knows = |member| self.process.stderr().contains(&format!("the member {member} is at"));
+        wait_until("the gateway to find the members", || members.iter().all(knows));
+    }
+
+    pub fn status(&self) -> Value {
         self.open("http").request("GET", "/v1/status", &[], "").unwrap().json()
     }
 }

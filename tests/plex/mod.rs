@@ -3,6 +3,7 @@
 mod changes;
 mod commands;
 mod failures;
+mod gateway;
 mod growth;
 mod links;
 mod moving;

@@ -15,6 +15,7 @@ use serde_json::json;
 
 use crate::delivery::{Keys, LONGEST_HOLD, Miss, Repeat};
 use crate::finder::{Asking, BadAddress, Finder};
+use crate::spread::Placement;
 use crate::upstream::{Failure, Request, is_command};
 
 /// Why a call failed.
@@ -47,7 +48,8 @@ pub enum ClientError {
     BadReply(String),
 }
 
-/// Enters transactions and commands at whichever of several systems is active.
+/// Enters transactions and commands at whichever of several systems is active, or at the members of
+/// an IMSplex.
 ///
 /// Each transaction runs once, whatever restarts or takes over meanwhile. Calls may overlap, and
 /// clones share their connections. Use a client within one Tokio runtime.
@@ -199,7 +201,9 @@ impl Client {
         headers.extend(key.as_deref().map(|key| (IDEMPOTENCY_KEY, key)));
         let authorization = self.credentials.as_ref().map(Credentials::authorization);
         headers.extend(authorization.as_deref().map(|value| ("Authorization", value)));
-        let request = Request { method: "POST", path, headers: &headers, body: &body, repeat };
+        let placement = if key.is_some() { Placement::LeastBusy } else { Placement::Eldest };
+        let request =
+            Request { method: "POST", path, headers: &headers, body: &body, repeat, placement };
         match request.deliver(finder, self.patience, read).await {
             Ok(reply) => reply,
             Err(Failure::Invalid(invalid)) => Err(ClientError::Invalid(invalid.to_string())),

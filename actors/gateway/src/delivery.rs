@@ -13,6 +13,7 @@ use downey_runtime::Env;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::finder::{Active, Belief, Finder};
+use crate::spread::Placement;
 
 /// The pause between attempts doubles from the one to the other. News of the active ends it.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -70,6 +71,7 @@ pub(crate) enum Miss {
 pub(crate) struct Delivery {
     belief: Belief,
     repeat: Repeat,
+    placement: Placement,
     hold: Duration,
     began: Instant,
     pause: Duration,
@@ -80,21 +82,35 @@ pub(crate) struct Delivery {
 }
 
 impl Delivery {
-    pub fn new(finder: &Finder, repeat: Repeat, hold: Duration) -> Self {
+    pub fn new(finder: &Finder, repeat: Repeat, placement: Placement, hold: Duration) -> Self {
         let (belief, began) = (finder.belief(), Instant::now());
-        Self { belief, repeat, hold, began, pause: FIRST_PAUSE, deadline: None, missed: None }
+        Self {
+            belief,
+            repeat,
+            placement,
+            hold,
+            began,
+            pause: FIRST_PAUSE,
+            deadline: None,
+            missed: None,
+        }
     }
 
     pub fn is_in_doubt(&self) -> bool {
         self.missed == Some(Miss::InDoubt)
     }
 
+    /// Whether a session that is with `active` can send the request there.
+    pub fn may_stay_with(&self, active: &Arc<Active>) -> bool {
+        self.belief.borrow().iter().any(|now| Arc::ptr_eq(now, active))
+    }
+
     /// Waits for the system to try next, or gives the request up.
     pub async fn target(&mut self) -> Result<Arc<Active>, Miss> {
         if self.missed.is_none()
-            && let Some(active) = &*self.belief.borrow()
+            && let Some(active) = self.placement.choose(&self.belief.borrow())
         {
-            return Ok(active.clone());
+            return Ok(active);
         }
         let verdict = self.missed.unwrap_or(Miss::NotTaken);
         if self.is_in_doubt() && self.repeat == Repeat::Never {
@@ -103,8 +119,8 @@ impl Delivery {
         let deadline = self.begin_holding(Instant::now());
         let _ = timeout(self.pause, self.belief.changed()).await;
         self.pause = LONGEST_PAUSE.min(self.pause * 2);
-        let found = timeout_at(deadline, self.belief.wait_for(Option::is_some)).await;
-        let active = found.ok().and_then(|active| active.ok()?.clone());
+        let found = timeout_at(deadline, self.belief.wait_for(|now| !now.is_empty())).await;
+        let active = found.ok().and_then(|active| self.placement.choose(&active.ok()?));
         active.filter(|_| Instant::now() < deadline).ok_or(verdict)
     }
 
@@ -168,10 +184,10 @@ impl Delivery {
     }
 }
 
-/// Waits until `active` has a successor, or has been gone for `hold`. Says when it went.
+/// Waits until `active` has gone and another is there, or it has been gone for `hold`. Says when it went.
 pub(crate) async fn replaced(belief: &mut Belief, active: &Arc<Active>, hold: Duration) -> Instant {
-    let _ = belief.wait_for(|now| now.as_ref().is_none_or(|now| !Arc::ptr_eq(now, active))).await;
+    let _ = belief.wait_for(|now| !now.iter().any(|now| Arc::ptr_eq(now, active))).await;
     let since = Instant::now();
-    let _ = timeout(hold, belief.wait_for(Option::is_some)).await;
+    let _ = timeout(hold, belief.wait_for(|now| !now.is_empty())).await;
     since
 }

@@ -1,4 +1,4 @@
-//! Knows which system is active, by asking each for its status.
+//! Knows which systems are active, by asking each for its status.
 //!
 //! A wrong belief costs time, never safety: a system that has been replaced can acknowledge
 //! nothing. So the finder believes whoever made the freshest claim, and needs no quorum.
@@ -8,17 +8,21 @@
 //! | says "active", after another role  | always: it has just taken over                           |
 //! | says "active", as it did before    | there is none, or the one that we have has fallen silent |
 //! | says anything else, or is gone     | never; if it was the active, there is none               |
+//!
+//! The members of an IMSplex are all active at once, and each names the others. An address that was
+//! learnt that way counts only while its system says that it is of the same plex.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use downey_runtime::Env;
 use downey_runtime::env::Stream;
 use downey_tls::Tls;
-use downey_wire::http::{Role, Status};
+use downey_wire::http::{PlexStatus, Role, Status};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
@@ -31,6 +35,8 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(20);
 const RIVAL_AFTER: Duration = Duration::from_millis(200);
 /// An active that is silent for this long counts as gone, even with no rival.
 const GONE_AFTER: Duration = Duration::from_secs(2);
+/// The most addresses that are learnt from members.
+const MAX_LEARNT: usize = 64;
 
 /// Text that is not `HOST:PORT`.
 #[derive(Debug, thiserror::Error)]
@@ -58,6 +64,12 @@ pub(crate) struct Active {
     pub connect: Option<String>,
     pub id: String,
     pub pool: Pool,
+    pub is_member: bool,
+    /// How many requests and sessions it has now.
+    pub open: AtomicU64,
+    /// How many all systems have been given, and which of those was its latest.
+    pub turns: Arc<AtomicU64>,
+    pub last_turn: AtomicU64,
     /// Its latest status, and when that came.
     heard: Mutex<(Status, Instant)>,
 }
@@ -73,12 +85,16 @@ fn reachable(address: &str, http: &str) -> String {
 }
 
 impl Active {
-    fn new(http: &str, status: Status) -> Self {
+    fn new(http: &str, status: Status, turns: Arc<AtomicU64>) -> Self {
         Self {
             http: http.into(),
             connect: status.endpoints.connect.as_ref().map(|it| reachable(it, http)),
             id: status.id.clone(),
             pool: Pool::default(),
+            is_member: status.plex.is_some(),
+            open: AtomicU64::new(0),
+            turns,
+            last_turn: AtomicU64::new(0),
             heard: Mutex::new((status, Instant::now())),
         }
     }
@@ -90,9 +106,27 @@ impl Active {
     pub fn status(&self) -> Status {
         self.heard.lock().0.clone()
     }
+
+    fn of_plex<T: Default>(&self, read: impl FnOnce(&PlexStatus) -> T) -> T {
+        self.heard.lock().0.plex.as_ref().map(read).unwrap_or_default()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.of_plex(|plex| plex.draining)
+    }
+
+    /// How many members joined before it.
+    pub fn seniority(&self) -> u64 {
+        self.of_plex(|plex| plex.members.iter().take_while(|it| it.id != self.id).count() as u64)
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.heard.lock().1.elapsed() >= RIVAL_AFTER
+    }
 }
 
-pub(crate) type Belief = watch::Receiver<Option<Arc<Active>>>;
+/// The active, if there is one; or the members of a plex.
+pub(crate) type Belief = watch::Receiver<Vec<Arc<Active>>>;
 
 /// When the systems are asked.
 #[derive(Clone, Copy, PartialEq)]
@@ -107,7 +141,10 @@ struct Shared {
     tls: Option<Tls>,
     asking: Asking,
     needs_security: bool,
-    active: watch::Sender<Option<Arc<Active>>>,
+    active: watch::Sender<Vec<Arc<Active>>>,
+    /// The id of the plex whose members are believed.
+    plex: Mutex<Option<String>>,
+    turns: Arc<AtomicU64>,
     demand: Notify,
     /// Why each address is not the active's.
     reasons: Mutex<BTreeMap<String, String>>,
@@ -115,7 +152,16 @@ struct Shared {
 
 pub(crate) struct Finder {
     shared: Arc<Shared>,
-    probes: Mutex<BTreeMap<String, Probe>>,
+    roster: Arc<Mutex<Roster>>,
+}
+
+/// Whom to ask.
+#[derive(Default)]
+struct Roster {
+    given: Vec<String>,
+    /// The addresses that members have named. While no member is active, they stay.
+    learnt: BTreeSet<String>,
+    probes: BTreeMap<String, Probe>,
 }
 
 struct Probe(AbortHandle);
@@ -128,17 +174,19 @@ impl Drop for Probe {
 
 impl Finder {
     pub fn new(env: Env, tls: Option<Tls>, asking: Asking, needs_security: bool) -> Self {
-        let (active, demand) = (watch::Sender::new(None), Notify::new());
+        let (active, demand) = (watch::Sender::new(Vec::new()), Notify::new());
         let shared = Arc::new(Shared {
             env,
             tls,
             asking,
             needs_security,
             active,
+            plex: Mutex::default(),
+            turns: Arc::default(),
             demand,
             reasons: Mutex::default(),
         });
-        Self { shared, probes: Mutex::default() }
+        Self { shared, roster: Arc::default() }
     }
 
     pub fn env(&self) -> &Env {
@@ -152,19 +200,9 @@ impl Finder {
         stream.inspect_err(|error| tracing::debug!("cannot connect to {address}: {error}")).ok()
     }
 
-    /// Asks these addresses from now on, and no others.
+    /// Asks these addresses from now on, and those of their plex.
     pub fn watch(&self, addresses: &[String]) {
-        let mut probes = self.probes.lock();
-        for (address, probe) in probes.extract_if(.., |address, _| !addresses.contains(address)) {
-            drop(probe);
-            self.shared.rule_out(&address, String::new());
-            self.shared.reasons.lock().remove(&address);
-        }
-        for address in addresses {
-            probes.entry(address.clone()).or_insert_with(|| {
-                Probe(tokio::spawn(probe(self.shared.clone(), address.clone())).abort_handle())
-            });
-        }
+        self.shared.revise(&self.roster, |roster| roster.given = addresses.into());
     }
 
     pub fn belief(&self) -> Belief {
@@ -194,30 +232,91 @@ impl Shared {
         })
     }
 
-    fn claim(&self, address: &str, status: Status, has_taken_over: bool) {
-        self.reasons.lock().remove(address);
-        self.active.send_if_modified(|active| {
-            if let Some(active) = active {
-                let mut heard = active.heard.lock();
-                // A new port for another listener is no reason to abandon what is under way.
-                if active.http == address && heard.0.endpoints.connect == status.endpoints.connect {
-                    *heard = (status, Instant::now());
-                    return false;
+    /// Changes the roster, and starts and ends probes to match.
+    fn revise(self: &Arc<Self>, roster: &Arc<Mutex<Roster>>, change: impl FnOnce(&mut Roster)) {
+        let mut locked = roster.lock();
+        change(&mut locked);
+        let Roster { given, learnt, probes } = &mut *locked;
+        let is_wanted = |address: &String| given.contains(address) || learnt.contains(address);
+        for (address, probe) in probes.extract_if(.., |address, _| !is_wanted(address)) {
+            drop(probe);
+            self.rule_out(&address, "it has left".into());
+            self.reasons.lock().remove(&address);
+        }
+        for address in given.iter().chain(&*learnt) {
+            probes.entry(address.clone()).or_insert_with(|| {
+                let probe = probe(self.clone(), Arc::downgrade(roster), address.clone());
+                Probe(tokio::spawn(probe).abort_handle())
+            });
+        }
+    }
+
+    /// Has the addresses asked that the active members name, and those at which they answer.
+    fn learn(self: &Arc<Self>, roster: &Arc<Mutex<Roster>>) {
+        let actives = self.active.borrow().clone();
+        let mut learnt: BTreeSet<_> = actives.iter().map(|active| active.http.clone()).collect();
+        for active in &actives {
+            for member in active.of_plex(|plex| plex.members.clone()) {
+                let is_new = actives.iter().all(|known| known.id != member.id);
+                let address = member.http.filter(|it| BadAddress::check(it).is_ok());
+                if let Some(address) = address.filter(|_| is_new && learnt.len() < MAX_LEARNT) {
+                    learnt.insert(reachable(&address, &active.http));
                 }
-                if active.http != address && !has_taken_over && heard.1.elapsed() < RIVAL_AFTER {
+            }
+        }
+        if !learnt.is_empty() {
+            self.revise(roster, |roster| roster.learnt = learnt);
+        }
+    }
+
+    /// Why a system that says that it is active cannot be used beside the others, if so.
+    fn objection(&self, status: &Status, is_given: bool) -> Option<&'static str> {
+        let (mut ours, theirs) = (self.plex.lock(), status.plex.as_ref().map(|plex| &plex.id));
+        if self.needs_security && !status.secured {
+            return Some("it has security off");
+        } else if ours.as_ref() != theirs && is_given && self.active.borrow().is_empty() {
+            *ours = theirs.cloned();
+        }
+        let is_ours = ours.as_ref() == theirs && (is_given || theirs.is_some());
+        (!is_ours).then_some("it does not share the data of the systems in use")
+    }
+
+    /// Says whether the members, or what one says of them, may have changed.
+    fn claim(&self, address: &str, status: Status, has_taken_over: bool) -> bool {
+        self.reasons.lock().remove(address);
+        let is_member = status.plex.is_some();
+        let is_news = self.active.send_if_modified(|actives| {
+            for active in &*actives {
+                let mut heard = active.heard.lock();
+                let is_same = active.http == address && active.id == status.id;
+                // A new port for another listener is no reason to abandon what is under way.
+                if is_same && heard.0.endpoints.connect == status.endpoints.connect {
+                    let is_news = heard.0.plex != status.plex;
+                    *heard = (status, Instant::now());
+                    return is_news;
+                }
+                // A member may answer at two addresses.
+                let is_rival = active.http != address && (!is_member || active.id == status.id);
+                if is_rival && (is_member || !has_taken_over) && heard.1.elapsed() < RIVAL_AFTER {
                     return false;
                 }
             }
-            tracing::info!("the active is {} at {address}", status.id);
-            *active = Some(Arc::new(Active::new(address, status)));
+            actives.retain(|it| is_member && it.http != address && it.id != status.id);
+            match is_member {
+                true => tracing::info!("the member {} is at {address}", status.id),
+                false => tracing::info!("the active is {} at {address}", status.id),
+            }
+            actives.push(Arc::new(Active::new(address, status, self.turns.clone())));
             true
         });
+        is_news && is_member
     }
 
     fn rule_out(&self, address: &str, reason: String) {
-        if self.active.send_if_modified(|active| active.take_if(|it| it.http == address).is_some())
-        {
-            tracing::info!("{address} is no longer the active: {reason}");
+        let remove =
+            |all: &mut Vec<Arc<Active>>| all.extract_if(.., |it| it.http == address).count();
+        if self.active.send_if_modified(|actives| remove(actives) > 0) {
+            tracing::info!("{address} is no longer active: {reason}");
         }
         self.reasons.lock().insert(address.into(), reason);
     }
@@ -235,7 +334,7 @@ impl Shared {
     }
 }
 
-async fn probe(shared: Arc<Shared>, address: String) {
+async fn probe(shared: Arc<Shared>, roster: Weak<Mutex<Roster>>, address: String) {
     let (mut kept, mut had_other_role) = (None, false);
     loop {
         let demand = shared.demand.notified();
@@ -244,13 +343,14 @@ async fn probe(shared: Arc<Shared>, address: String) {
         }
         let answer = timeout(GONE_AFTER, shared.ask(&address, &mut kept)).await;
         match answer.unwrap_or_else(|_| Err(io::Error::other("it does not answer"))) {
-            Ok(status)
-                if status.role == Role::Active && shared.needs_security && !status.secured =>
-            {
-                shared.rule_out(&address, "it has security off".into());
-            }
             Ok(status) if status.role == Role::Active => {
-                shared.claim(&address, status, std::mem::take(&mut had_other_role));
+                let Some(roster) = roster.upgrade() else { return };
+                let is_given = roster.lock().given.contains(&address);
+                if let Some(objection) = shared.objection(&status, is_given) {
+                    shared.rule_out(&address, objection.into());
+                } else if shared.claim(&address, status, std::mem::take(&mut had_other_role)) {
+                    shared.learn(&roster);
+                }
             }
             Ok(status) => {
                 had_other_role = true;

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 
 use crate::delivery::{Delivery, Miss, Repeat};
 use crate::finder::{Active, Finder};
+use crate::spread::{Placement, Share};
 
 /// Twice the largest message that a system can be set to send.
 pub(crate) const MAX_RESPONSE_BYTES: usize = 128 << 20;
@@ -51,6 +52,7 @@ pub(crate) struct Request<'a> {
     pub headers: &'a [(&'a str, &'a str)],
     pub body: &'a [u8],
     pub repeat: Repeat,
+    pub placement: Placement,
 }
 
 pub(crate) enum Failure {
@@ -66,9 +68,10 @@ impl Request<'_> {
         hold: Duration,
         read: impl Fn(RawResponse<'_>) -> T,
     ) -> Result<T, Failure> {
-        let mut delivery = Delivery::new(finder, self.repeat, hold);
+        let mut delivery = Delivery::new(finder, self.repeat, self.placement, hold);
         loop {
             let active = delivery.target().await.map_err(Failure::Missed)?;
+            let _share = Share::of(&active);
             let mut bytes = Vec::with_capacity(self.body.len() + 512);
             encode_request(
                 self.method,

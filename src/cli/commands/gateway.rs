@@ -34,7 +34,7 @@ const SETTINGS: &[&str] = &[
 
 #[derive(clap::Args)]
 pub struct Gateway {
-    /// The HOST:PORT of each system's HTTP listener
+    /// The HOST:PORT of each system's HTTP listener; one member of an IMSplex names the others
     #[arg(value_name = "ADDRESS", value_delimiter = ',', required_unless_present = "witness")]
     systems: Vec<String>,
     /// Learn the addresses from the pair's witness: file:PATH or etcd://HOST:PORT/NAME

@@ -6,6 +6,8 @@
 //! through, and *binds* the client to it. If a socket is lost while it binds, the client is told so
 //! and disconnected. A conversation does not bind: it is stored under the client's id, which every
 //! socket for that client gives.
+//!
+//! A socket to a member that is draining is closed once that member would end nothing with it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,21 +20,26 @@ use downey_wire::connect::{
     SocketType, Status, Timer, TimerUse, Wait, decode_response,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::Instant;
 
 use super::Front;
 use crate::delivery::{Delivery, Miss, Repeat, replaced};
 use crate::finder::{Active, Belief};
+use crate::spread::{Placement, Share, is_spared};
 use crate::upstream::{MAX_RESPONSE_BYTES, is_command};
 
 const IDLE_BUFFER_BYTES: usize = 512;
 /// Lets the system's own timer expire first, when the system is there.
 const TIMER_MARGIN: Duration = Duration::from_millis(250);
+/// How long a member may take to learn that another has let a client's id go, or has been killed.
+const ID_RELEASE: Duration = Duration::from_secs(1);
 
 /// A socket to a system.
 struct Link {
     active: Arc<Active>,
     stream: Stream,
     received: Vec<u8>,
+    _share: Share,
 }
 
 /// A response that lies at the start of a link's buffer.
@@ -46,8 +53,9 @@ struct Received {
 
 impl Link {
     async fn open(front: &Front, active: &Arc<Active>) -> Option<Self> {
+        let _share = Share::of(active);
         let stream = front.finder.connect(active, "connect", active.connect.as_ref()?).await?;
-        Some(Self { active: active.clone(), stream, received: Vec::new() })
+        Some(Self { active: active.clone(), stream, received: Vec::new(), _share })
     }
 
     async fn send(&mut self, request: &Request) -> Option<()> {
@@ -89,9 +97,12 @@ impl Link {
 
 impl Received {
     /// Tells a refusal that another attempt may cure from an answer.
-    fn miss(&self, in_doubt: bool) -> Option<Miss> {
+    fn miss(&self, in_doubt: bool, awaits_id: bool) -> Option<Miss> {
         let is = |other| self.status.is_some_and(|status| status.is(other));
-        if is(Status::SHUTTING_DOWN) || is(Status::DATASTORE_STOPPED) {
+        if is(Status::SHUTTING_DOWN)
+            || is(Status::DATASTORE_STOPPED)
+            || awaits_id && is(Status::DUPLICATE_CLIENT_ID)
+        {
             return Some(Miss::NotTaken);
         }
         // These two speak of this attempt, and would mislead about the one before.
@@ -120,6 +131,10 @@ struct Session {
     unanswered: bool,
     /// Stands in for a blank client id.
     made_up_id: Name,
+    /// A system has answered under the client's id.
+    has_had_id: bool,
+    /// It has entered a command, so it may have a sign-on or a mode, which end with its socket.
+    has_commanded: bool,
     alarm: Alarm,
 }
 
@@ -142,6 +157,8 @@ pub(super) async fn serve(front: Arc<Front>, stream: Stream) {
         latest: Header::default(),
         flags: Flags::NONE,
         unanswered: false,
+        has_had_id: false,
+        has_commanded: false,
         alarm: Alarm::default(),
     };
     loop {
@@ -165,22 +182,42 @@ pub(super) async fn serve(front: Arc<Front>, stream: Stream) {
 /// Each step says whether the client stays connected.
 impl Session {
     async fn next_event(&mut self) -> Event {
+        let may_move = !(self.is_bound() || self.flags.in_conversation || self.has_commanded);
         let Some(link) = &mut self.link else {
             return self.client.next_request().await.map_or(Event::ClientGone, Event::Request);
         };
         let active = link.active.clone();
+        let (belief, hold) = (&mut self.belief, self.front.options.hold);
+        if may_move && is_spared(&active, &belief.borrow()) {
+            return Event::LinkLost;
+        }
+        let lost = async {
+            let is_there = |now: &[Arc<Active>]| now.iter().any(|it| Arc::ptr_eq(it, &active));
+            let _ =
+                belief.wait_for(|now| !is_there(now) || may_move && is_spared(&active, now)).await;
+            if !is_there(&belief.borrow()) {
+                replaced(belief, &active, hold).await;
+            }
+        };
         tokio::select! {
             biased;
             response = link.receive(self.latest.dialect) => {
                 response.map_or(Event::LinkLost, Event::Response)
             }
             request = self.client.next_request() => request.map_or(Event::ClientGone, Event::Request),
-            _ = replaced(&mut self.belief, &active, self.front.options.hold) => Event::LinkLost,
+            () = lost => Event::LinkLost,
         }
     }
 
     fn is_bound(&self) -> bool {
         self.unanswered || self.flags.ack_required
+    }
+
+    fn placement(&self) -> Placement {
+        match self.latest.client_id {
+            id if id == self.made_up_id => Placement::LeastBusy,
+            id => Placement::of_name(id.as_bytes()),
+        }
     }
 
     fn lose_link(&mut self) -> bool {
@@ -234,6 +271,7 @@ impl Session {
         } else {
             Repeat::Harmless
         };
+        self.has_commanded |= repeat == Repeat::Never;
         if repeat == Repeat::Harmless && request.key.is_none() {
             request.key = Some(front.keys.make().into_bytes().into());
         }
@@ -242,8 +280,11 @@ impl Session {
             Wait::For(limit) => Some(limit + TIMER_MARGIN),
             _ => None,
         };
+        // A member that is frozen keeps the id until the others fence it.
+        let id_patience = if self.has_had_id { front.options.hold } else { ID_RELEASE };
+        let way = (self.link.take(), self.placement(), id_patience);
         // Pinned here, or each of the two waits would hold a copy.
-        let exchange = std::pin::pin!(exchange(&front, self.link.take(), &request, repeat));
+        let exchange = std::pin::pin!(exchange(&front, way, &request, repeat));
         let outcome = if resumes {
             // A client that has gone must not keep its id, or have output taken for it.
             match self.client.while_connected(limit, exchange).await {
@@ -255,7 +296,7 @@ impl Session {
         };
         match outcome {
             Some(Ok((link, response))) => {
-                self.link = Some(link);
+                (self.link, self.has_had_id) = (Some(link), true);
                 self.relay(response)
             }
             Some(Err(Miss::NotTaken)) => self.tell(Status::DATASTORE_STOPPED),
@@ -266,8 +307,12 @@ impl Session {
 
     /// Sends a request once. Whatever answers it comes as an event.
     async fn pass_through(&mut self, request: &Request) -> bool {
-        let mut delivery =
-            Delivery::new(&self.front.finder, Repeat::Never, self.front.options.hold);
+        let mut delivery = Delivery::new(
+            &self.front.finder,
+            Repeat::Never,
+            self.placement(),
+            self.front.options.hold,
+        );
         let link = loop {
             if let Some(link) = &mut self.link {
                 break link;
@@ -295,24 +340,29 @@ impl Session {
 /// Gets the first response to a request from whichever system is active.
 async fn exchange(
     front: &Front,
-    mut kept: Option<Link>,
+    (mut kept, placement, id_patience): (Option<Link>, Placement, Duration),
     request: &Request,
     repeat: Repeat,
 ) -> Result<(Link, Received), Miss> {
-    let mut delivery = Delivery::new(&front.finder, repeat, front.options.hold);
+    let mut delivery = Delivery::new(&front.finder, repeat, placement, front.options.hold);
+    let began = Instant::now();
     loop {
-        let active = delivery.target().await?;
-        let link = match kept.take().filter(|link| Arc::ptr_eq(&link.active, &active)) {
+        let link = match kept.take().filter(|link| delivery.may_stay_with(&link.active)) {
             Some(link) => Some(link),
-            None => delivery.prepare(&active, Link::open(front, &active)).await,
+            None => {
+                let active = delivery.target().await?;
+                delivery.prepare(&active, Link::open(front, &active)).await
+            }
         };
         let Some(mut link) = link else { continue };
+        let active = link.active.clone();
+        let awaits_id = active.is_member && began.elapsed() < id_patience;
         let in_doubt = delivery.is_in_doubt();
         let attempt = async {
             // A system may refuse a large request before all is written.
             link.send(request).await;
             let response = link.receive(request.header.dialect).await.ok_or(Miss::InDoubt)?;
-            response.miss(in_doubt).map_or(Ok(response), Err)
+            response.miss(in_doubt, awaits_id).map_or(Ok(response), Err)
         };
         if let Some(response) = delivery.attempt(&active, attempt).await {
             return Ok((link, response));

@@ -3,11 +3,13 @@
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, web};
 use downey_actors::terminal::http::{body, problem};
-use downey_wire::http::{IDEMPOTENCY_KEY, RawResponse, STATUS_PATH, TRANSACTIONS_PATH};
+use downey_config::Name;
+use downey_wire::http::{IDEMPOTENCY_KEY, RawResponse, STATUS_PATH, Status, TRANSACTIONS_PATH};
 use serde_json::json;
 
 use super::Front;
 use crate::delivery::{Miss, Repeat};
+use crate::spread::Placement;
 use crate::upstream::{Failure, Request, is_command};
 
 /// Headers that belong to one connection, or that the gateway has dealt with.
@@ -64,6 +66,7 @@ async fn forward(
         headers: &headers,
         body: &body,
         repeat: if harmless { Repeat::Harmless } else { Repeat::Never },
+        placement: placement(&request, &body, is_transaction),
     };
     Ok(match upstream.deliver(&front.finder, front.options.hold, relay).await {
         Ok(response) => response,
@@ -91,6 +94,27 @@ fn is_transaction(request: &HttpRequest, body: &[u8]) -> bool {
         }
 }
 
+/// A terminal stays with one member, and so does all that is no transaction: the web console, the
+/// metrics and jobs read what one member has for itself.
+fn placement(request: &HttpRequest, body: &[u8], is_transaction: bool) -> Placement {
+    #[derive(serde::Deserialize)]
+    struct Sender {
+        lterm: Name,
+    }
+    let in_path = request.path().strip_prefix("/v1/lterms/").and_then(|it| it.split('/').next());
+    let in_query = || request.query_string().split('&').find_map(|it| it.strip_prefix("lterm="));
+    if let Some(name) = in_path.or_else(in_query) {
+        return Placement::of_name(name.replace("%23", "#").as_bytes());
+    }
+    let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let may_name = request.path() == TRANSACTIONS_PATH && json.windows(5).any(|it| it == b"lterm");
+    match may_name.then(|| serde_json::from_slice(json)) {
+        Some(Ok(Sender { lterm })) => Placement::of_name(lterm.padded()),
+        _ if is_transaction => Placement::LeastBusy,
+        _ => Placement::Eldest,
+    }
+}
+
 fn relay(response: RawResponse<'_>) -> HttpResponse {
     let status = StatusCode::from_u16(response.status).unwrap_or(StatusCode::BAD_GATEWAY);
     let mut relayed = HttpResponse::build(status);
@@ -102,12 +126,12 @@ fn relay(response: RawResponse<'_>) -> HttpResponse {
     relayed.body(response.body.into_owned())
 }
 
-/// The active's status with the gateway's addresses, so that a client that reads them stays here.
+/// The active's status with the gateway's addresses and no member's, so that a client stays here.
 fn status(front: &Front) -> HttpResponse {
-    let active = front.finder.belief().borrow().clone();
+    let active = Placement::Eldest.choose(&front.finder.belief().borrow());
     let mut status = active.map_or_else(
         || json!({ "id": "", "role": "starting", "protected": false }),
-        |active| json!(active.status()),
+        |active| json!(Status { plex: None, ..active.status() }),
     );
     status["endpoints"] = json!(front.endpoints);
     if let Some(datastore) = front.options.datastore {

@@ -1,4 +1,5 @@
-//! The gateway: one address of each protocol for a pair. It keeps nothing but its connections.
+//! The gateway: one address of each protocol for a pair or an IMSplex. It keeps nothing but its
+//! connections.
 
 mod connect;
 mod http;

@@ -17,6 +17,7 @@ use tokio::time::timeout;
 use super::Front;
 use crate::delivery::{Delivery, Repeat, replaced};
 use crate::finder::Active;
+use crate::spread::{Placement, Share};
 
 /// How many LU names a terminal may try.
 const MAX_REQUESTS: usize = 64;
@@ -25,6 +26,7 @@ struct Session {
     system: Telnet<Stream>,
     active: Arc<Active>,
     name: Name,
+    _share: Share,
 }
 
 pub(super) async fn serve(front: Arc<Front>, stream: Stream) {
@@ -62,9 +64,13 @@ async fn attend(front: &Front, stream: Stream) -> io::Result<()> {
 /// Opens a session at the active, and waits for the hold time if there is none.
 async fn call(front: &Front, request: &Request, resumes: bool) -> Result<Session, Rejection> {
     let patience = front.options.settings.limits.client_timeout;
-    let mut delivery = Delivery::new(&front.finder, Repeat::Harmless, front.options.hold);
+    let placement =
+        request.name.as_ref().map_or(Placement::LeastBusy, |it| Placement::of_name(it.as_bytes()));
+    let mut delivery =
+        Delivery::new(&front.finder, Repeat::Harmless, placement, front.options.hold);
     loop {
         let active = delivery.target().await.map_err(|_| Rejection::Unavailable)?;
+        let _share = Share::of(&active);
         let attempt = async {
             let stream = front.finder.connect(&active, "tn3270", &active.tn3270()?).await?;
             match timeout(patience, Telnet::call(stream, request)).await.ok()?.ok()? {
@@ -75,7 +81,7 @@ async fn call(front: &Front, request: &Request, resumes: bool) -> Result<Session
             }
         };
         if let Some(outcome) = delivery.prepare(&active, attempt).await {
-            return outcome.map(|(system, name)| Session { system, active, name });
+            return outcome.map(|(system, name)| Session { system, active, name, _share });
         }
     }
 }
@@ -83,7 +89,7 @@ async fn call(front: &Front, request: &Request, resumes: bool) -> Result<Session
 /// Passes records both ways. Says whether the session is to go on at another system.
 async fn relay(front: &Front, terminal: &mut Telnet<Stream>, session: Session) -> io::Result<bool> {
     let patience = front.options.settings.limits.client_timeout;
-    let Session { mut system, active, .. } = session;
+    let Session { mut system, active, _share, .. } = session;
     let (mut is_painted, mut is_lost) = (false, pin!(lost(front, active)));
     loop {
         tokio::select! {
@@ -109,10 +115,8 @@ async fn lost(front: &Front, mut active: Arc<Active>) {
     let mut belief = front.finder.belief();
     loop {
         replaced(&mut belief, &active, front.options.hold).await;
-        let now = belief.borrow().clone();
-        match now {
-            Some(now) if now.http == active.http => active = now,
-            _ => return,
-        }
+        let again = belief.borrow().iter().find(|now| now.http == active.http).cloned();
+        let Some(again) = again else { return };
+        active = again;
     }
 }
