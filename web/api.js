@@ -66,21 +66,38 @@ export async function request(path, body) {
 
 /**
  * @param {string} text
+ * @param {number} [patience] in milliseconds
  * @returns {Promise<Reply>}
  */
-export function command(text) {
-  return request("/v1/commands", { command: text });
+export function command(text, patience) {
+  return request("/v1/commands", { command: text, timeout_ms: patience });
+}
+
+/** The member of a plex whose counters the pages show; empty for any other system. */
+let member = "";
+
+/** @param {Row} status */
+export function noteStatus(status) {
+  member = status.plex ? status.id : "";
+}
+
+/**
+ * The command, for that member alone.
+ * @param {string} text
+ */
+export function here(text) {
+  return member ? `${text} ROUTE(${member})` : text;
 }
 
 /** The return code of an answer that is only incomplete. */
 const WARNING = 4;
 
 /**
- * The rows of a query. It throws if the query fails.
+ * The system's own rows of a query. It throws if the query fails.
  * @param {string} text
  */
 export async function rows(text) {
-  const reply = await command(text);
+  const reply = await command(here(text));
   if (reply.rc > WARNING) throw new Error(reply.text.join("\n"));
   return reply.rows;
 }

@@ -1,6 +1,6 @@
 // Reads the system's counters each second, and keeps the rates between the readings.
 
-import { request } from "./api.js";
+import { noteStatus, request } from "./api.js";
 
 /** @typedef {import("./api.js").Row} Row */
 /**
@@ -57,8 +57,10 @@ function addRates(now, before, key, seconds) {
 
 export async function takeReading() {
   const now = await request("/v1/monitor");
-  // The counters start again with the tree.
-  const before = live.now && live.now.processed <= now.processed ? live.now : now;
+  noteStatus(now.status);
+  // The counters start again with the tree, and a gateway may have gone to another system.
+  const goesOn = live.now?.status.id === now.status.id && live.now?.processed <= now.processed;
+  const before = goesOn ? live.now : now;
   const seconds = Math.max(1, now.time_micros - before.time_micros) / 1e6;
   addRates([now], [before], "", seconds);
   addRates(now.transactions, before.transactions, "code", seconds);

@@ -1,4 +1,4 @@
-import { rows } from "./api.js";
+import { here, rows } from "./api.js";
 import { html } from "./dom.js";
 import { badge, button, card, commandTable, perform } from "./widgets.js";
 
@@ -10,9 +10,9 @@ export const monitor = {
   title: "Monitor and trace",
   open() {
     const start = button("Record for a minute", () =>
-      perform(["/TRACE SET ON MONITOR INTERVAL 60"]),
+      perform([here("/TRACE SET ON MONITOR INTERVAL 60")]),
     );
-    const stop = button("Stop", () => perform(["/TRACE SET OFF MONITOR"]));
+    const stop = button("Stop", () => perform([here("/TRACE SET OFF MONITOR")]));
     const [state, reports] = [badge(""), html("div")];
     /** @type {Map<string, ReturnType<typeof commandTable>>} */
     const tables = new Map();
@@ -22,8 +22,8 @@ export const monitor = {
       maxlength: 8,
     });
     const name = () => code.value.replace(/[^A-Za-z0-9@#$*%]/g, "") || "ALL";
-    const trace = button("Trace", () => perform([`/TRACE SET ON TRAN ${name()}`]));
-    const untrace = button("Stop tracing", () => perform(["/TRACE SET OFF TRAN ALL"]));
+    const trace = button("Trace", () => perform([here(`/TRACE SET ON TRAN ${name()}`)]));
+    const untrace = button("Stop tracing", () => perform([here("/TRACE SET OFF TRAN ALL")]));
     const events = commandTable("Nothing has been traced.");
     const hint = html(
       "p",

@@ -1,4 +1,4 @@
-import { command, rows } from "./api.js";
+import { command, here, rows } from "./api.js";
 import { html } from "./dom.js";
 import { count } from "./format.js";
 import { badge, button, card, column, link, pager, perform, table } from "./widgets.js";
@@ -80,7 +80,7 @@ function codeTable() {
  */
 async function codes(name) {
   const [reply, programs] = await Promise.all([
-    command(`QRY TRAN NAME(${name}) SHOW(PGM,CLASS,QCNT,SUSPEND,DEADLETTER,RGC,STATUS)`),
+    command(here(`QRY TRAN NAME(${name}) SHOW(PGM,CLASS,QCNT,SUSPEND,DEADLETTER,RGC,STATUS)`)),
     rows("QRY PGM STATUS(STOSCHD,LOCK)"),
   ]);
   const stops = new Map(programs.map((row) => [row.PgmName, row.LclStat]));

@@ -1,4 +1,4 @@
-import { rows } from "./api.js";
+import { here, rows } from "./api.js";
 import { count } from "./format.js";
 import { button, card, column, commandTable, gauge, perform, table } from "./widgets.js";
 
@@ -10,8 +10,8 @@ function actions({ id }) {
   const abend = `The program in region ${id} will abend, and its message becomes a dead letter.`;
   const stop = `Region ${id} will end after the message that it has.`;
   return [
-    button("Abend", () => perform([`/STOP REGION ${id} ABDUMP`], abend), "danger"),
-    button("Stop", () => perform([`/STOP REGION ${id}`], stop), "danger"),
+    button("Abend", () => perform([here(`/STOP REGION ${id} ABDUMP`)], abend), "danger"),
+    button("Stop", () => perform([here(`/STOP REGION ${id}`)], stop), "danger"),
   ];
 }
 
@@ -43,7 +43,7 @@ export const regions = {
       "No region is started, so no message can run.",
     );
     const locks = commandTable("No lock is held or awaited.");
-    const start = button("Start a region", () => perform(["/START REGION"]));
+    const start = button("Start a region", () => perform([here("/START REGION")]));
     return {
       content: [card("Regions", [start], listing.element), card("Locks", [], locks.element)],
       async refresh(now) {

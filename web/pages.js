@@ -5,6 +5,7 @@ import { actors } from "./page-actors.js";
 import { commands } from "./page-commands.js";
 import { databases } from "./page-databases.js";
 import { deadLetters } from "./page-dead-letters.js";
+import { members } from "./page-members.js";
 import { monitor } from "./page-monitor.js";
 import { network } from "./page-network.js";
 import { overview } from "./page-overview.js";
@@ -37,6 +38,7 @@ export const pages = [
   databases,
   actors,
   standby,
+  members,
   network,
   monitor,
   commands,

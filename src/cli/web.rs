@@ -23,6 +23,7 @@ pub const FILES: WebFiles = carried![
     "page-commands.js",
     "page-databases.js",
     "page-dead-letters.js",
+    "page-members.js",
     "page-monitor.js",
     "page-network.js",
     "page-overview.js",

@@ -230,3 +230,27 @@ fn an_operator_finds_and_mends_trouble_in_a_browser() {
     server.kill();
     assert_has(&browser.shows("does not answer"), "refuses input");
 }
+
+#[cfg(feature = "postgres")]
+#[test]
+fn an_operator_sees_every_member_and_drains_one() {
+    let plex = crate::plex::Plex::new();
+    let [first, second, mut third] = [1, 2, 3].map(|it| plex.serve(it, &["regions.count=1"]));
+    let browser = Browser::start();
+    let url = format!("http://{}/#members", first.address("http"));
+    browser.post("/url", json!({ "url": url })).unwrap();
+    browser.shows(third.address("http"));
+    browser.press("//tr[contains(., 'IMS2')]", "Drain");
+    browser.press("//dialog", "Yes, go ahead");
+    browser.shows("drained");
+    assert_eq!([&first, &second].map(|member| member.get("/readyz").status), [200, 503]);
+    third.kill();
+    browser.shows("failed");
+
+    // The other pages act on the member that they show.
+    browser.visit("Regions");
+    browser.press("", "Start a region");
+    let regions = || Vec::from_iter(rows(&first, "/DIS A").iter().map(|it| it["MbrName"].clone()));
+    wait_until("one more region", || regions() == ["IMS1", "IMS1", "IMS2"]);
+    assert_eq!(browser.post("/se/log", json!({ "type": "browser" })), Ok(json!([])));
+}
