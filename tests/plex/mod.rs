@@ -2,6 +2,7 @@
 
 mod changes;
 mod commands;
+mod demo;
 mod failures;
 mod gateway;
 mod growth;

@@ -3,6 +3,7 @@
 //! Every change is one statement that commits by itself, and statements that belong together are
 //! pipelined. There is no stored procedure, `LISTEN`, advisory lock or prepared transaction.
 
+pub mod schema;
 #[doc(hidden)]
 pub mod scratch;
 mod servers;

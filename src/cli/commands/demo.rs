@@ -29,6 +29,11 @@ pub struct Demo {
     /// Run a pair behind a gateway, kill the active under load, and stop after the audit
     #[arg(long)]
     takeover: bool,
+    /// Run three members of an IMSplex in a new schema of this PostgreSQL database, and kill one
+    /// under load
+    #[cfg(feature = "postgres")]
+    #[arg(long, value_name = "URL", conflicts_with = "takeover", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    plex: Option<String>,
 }
 
 impl Demo {
@@ -41,17 +46,31 @@ impl Demo {
                 Failure::new(format_args!("there is no scratch folder: {cause}. Set TMPDIR."))
             })?;
         let path = scratch.path().to_owned();
-        let folder = Folder { path: path.clone(), data: None, assignments: Vec::new() };
+        // Or DOWNEY_PLEX_URL would have the bank loaded into that plex.
+        let folder =
+            Folder { path: path.clone(), data: None, assignments: vec!["plex.url=".into()] };
         let stop = StopRequest::listen(move || drop(std::fs::remove_dir_all(path)))?;
 
         output::line(format_args!("Downey runs the bank sample in {}.", folder.path.display()))?;
-        warn_of_misleading_figures(&folder.path)?;
-        let began = Instant::now();
-        init::create(&folder, Some((bank, SCALE)), &stop)?;
-        let seconds = began.elapsed().as_secs_f64();
-        output::line(format_args!(
-            "\nLoaded       1 branch, 10 tellers and 100,000 accounts, in {seconds:.1} s"
-        ))?;
+        if cfg!(debug_assertions) {
+            output::line(
+                "This is a debug build, which is many times slower than a release build.",
+            )?;
+        }
+        let load_bank = || {
+            let began = Instant::now();
+            init::create(&folder, Some((bank, SCALE)), &stop)?;
+            let seconds = began.elapsed().as_secs_f64();
+            output::line(format_args!(
+                "\nLoaded       1 branch, 10 tellers and 100,000 accounts, in {seconds:.1} s"
+            ))
+        };
+        #[cfg(feature = "postgres")]
+        if let Some(url) = &self.plex {
+            return super::demo_plex::run((&folder, url), self.exit, &stop, load_bank);
+        }
+        describe_durability(&folder.path)?;
+        load_bank()?;
 
         process::block_on(async {
             if self.takeover {
@@ -111,10 +130,7 @@ impl Demo {
     }
 }
 
-fn warn_of_misleading_figures(scratch: &Path) -> Outcome {
-    if cfg!(debug_assertions) {
-        output::line("This is a debug build, which is many times slower than a release build.")?;
-    }
+fn describe_durability(scratch: &Path) -> Outcome {
     output::line(if is_in_memory(scratch) {
         "That folder is in memory, where a sync costs nothing. For true figures, set TMPDIR to a \
          folder on a disk."
@@ -197,7 +213,7 @@ fn next_steps() -> String {
 }
 
 /// This binary, as a shell in any folder would find it.
-fn own_name() -> String {
+pub fn own_name() -> String {
     let typed = std::env::args_os().next().unwrap_or("downey".into());
     let is_on_path = Path::new(&typed).components().count() == 1;
     let full = std::env::current_exe().ok().filter(|_| !is_on_path);

@@ -9,6 +9,8 @@ mod cmd;
 mod console;
 mod db;
 mod demo;
+#[cfg(feature = "postgres")]
+mod demo_plex;
 mod dli;
 mod doctor;
 mod explain;
@@ -19,6 +21,7 @@ mod key;
 mod load;
 mod log;
 mod new;
+mod part;
 mod plex;
 mod replay;
 mod run;
@@ -47,7 +50,7 @@ pub enum Command {
     Secure(secure::Secure),
     /// Change a user's password
     Password(secure::Password),
-    /// Give a pair one address, and keep its clients connected through a takeover
+    /// Give a pair or an IMSplex one address, and keep its clients connected through failures
     Gateway(gateway::Gateway),
     /// Make certificates for trying TLS, and print the settings that use them
     Certificates(certificates::Certificates),
