@@ -116,7 +116,7 @@ impl Session {
         text: &str,
     ) -> Result<(CommandAnswer, Option<Denial>), String> {
         let hub = self.hub.as_ref().ok_or("offline batch has no system to command")?;
-        let request = Request::new(text.into(), Issuer::new(source, self.origin().user));
+        let request = Request::new(text.into(), Issuer::new(source, self.acting_origin().user));
         let answered = self.idly(Box::pin(hub.issue(request))).await;
         let reply = answered.reply.map_err(|refusal| refusal.to_string())?;
         Ok((CommandAnswer { rc: reply.rc, lines: reply.text }, answered.denial))

@@ -294,6 +294,19 @@ impl Session {
         Some((hub, hub.principal_of_program(input, self.user_of_job())))
     }
 
+    /// The origin of work that keeps no trace of a link: its user is the one whose authority counts.
+    pub(super) fn acting_origin(&self) -> Origin {
+        let origin = self.origin();
+        self.principal().map_or(origin, |(_, it)| Origin { user: it.user(), ..origin })
+    }
+
+    /// Input that is caused by input from a link must not gain an authority by being sent from here.
+    fn route_of_switch(&self, destination: Name) -> Option<Route> {
+        self.hub.as_ref().filter(|it| it.security.is_on() && it.queues.contains_key(&destination))?;
+        let system = self.jobs.last()?.input.as_ref()?.0.message().route.remote_system()?;
+        Some(Route::Remote(system, Box::default()))
+    }
+
     /// Whether the user may enter `name`, if that is a transaction of this system's and not one that
     /// is reached `via` a path.
     pub(super) fn may_switch_to(&self, name: Name, via: Option<Name>) -> bool {
@@ -347,7 +360,8 @@ impl Session {
             let reason = format!("the queue of {destination} has reached limits.queue_depth");
             return Err(self.end(Abend::with_code(code::LIMIT, reason)));
         }
-        Ok(Message::new(destination, segments, self.origin(), self.store.env().now()))
+        let message = Message::new(destination, segments, self.origin(), self.store.env().now());
+        Ok(Message { route: self.route_of_switch(destination).unwrap_or(Route::Nowhere), ..message })
     }
 
     /// The status that refuses `segment`, wherever it is meant to go.

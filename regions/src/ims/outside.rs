@@ -94,7 +94,7 @@ impl Session {
         if self.lacks_spa(reply_to) {
             return Ok(Status::QH);
         }
-        let origin = self.origin();
+        let origin = self.acting_origin();
         let Some(hub) = &self.hub else { return Ok(Status::AD) };
         match calls::add(hub, &mut self.unit, (destination, call, reply_to), origin) {
             Ok(()) => Ok(Status::OK),

@@ -4,7 +4,7 @@ use downey_config::Name;
 use downey_runtime::simulation::World;
 
 use super::{assert_has, command, plans, start};
-use crate::fixture::{Site, describe, entry};
+use crate::fixture::{Site, describe, entry, pause};
 
 async fn enter_as(site: &Site, user: &str, text: &str) -> String {
     let mut input = entry(text, None);
@@ -53,4 +53,31 @@ fn the_destination_checks_what_arrives() {
             );
         });
     }
+}
+
+/// The partner calls its user BOSS, who is the destination's administrator.
+#[test]
+fn input_from_a_link_gains_no_authority_by_a_switch_a_timer_or_a_command() {
+    World::run(1, async |world| {
+        let mut plans = plans(["", "TRANSACT CODE=AO,MODE=SNGL,AOI=YES", ""]);
+        plans[1].settings.push("security.msc_identity=path".into());
+        let [first, second, _third] = start(&world, &plans).await;
+        for text in [
+            "UPD SECURITY START(CHECKS) ADMIN(BOSS) PASSWORD(Sesame-1)",
+            "CRE USERID NAME(PATH1)",
+            "CRE PROFILE TYPE(TRAN) NAME(ON2,AO) READ(PATH1)",
+        ] {
+            command(&second, 0, text).await;
+        }
+        for (steps, refusal) in [
+            ("SEND ON2 y,CALL 0 CHNG ANY", "[A4] 0 CHNG ANY"),
+            ("LATER ON2 y,CALL 0 CHNG ANY", "[A4] 0 CHNG ANY"),
+            ("CALL 1 CHNG ON2;CALL 1 ISRT ON2 CALL 0 CHNG ANY;CALL 1 PURG", "[A4] 0 CHNG ANY"),
+            ("SEND AO y,CALL IO CMD /STA TRAN ANY", "[CD] IO CMD"),
+        ] {
+            enter_as(&first, "BOSS", &format!("ON2 x;WHO;{steps}")).await;
+            pause(3000).await;
+            assert_has(&plans[1].journal.take().concat(), refusal);
+        }
+    });
 }
