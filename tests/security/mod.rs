@@ -1,6 +1,8 @@
 //! Sign-on and checks, on real processes. The scripts of the regions' tests have the finer rules.
 
 mod clients;
+#[cfg(feature = "outside-tests")]
+mod cobol;
 mod lifetime;
 #[cfg(all(feature = "outside-tests", feature = "postgres"))]
 mod plex;

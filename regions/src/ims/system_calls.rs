@@ -13,6 +13,12 @@ use super::{Abend, Cause, Session, code};
 /// The lowest code of a program's own log record.
 const FIRST_USER_LOG_CODE: u8 = 0xA0;
 
+const AUTH_PERMITTED: u8 = 0;
+const AUTH_NO_PROFILE: u8 = 4;
+const AUTH_REFUSED: u8 = 8;
+const AUTH_SECURITY_OFF: u8 = 12;
+const AUTH_NO_USER_DATA: u8 = 12;
+
 /// What a program has said that it can cope with, by INIT STATUS.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Tolerance {
@@ -56,14 +62,13 @@ impl Session {
                 }
                 Ok(Status::OK)
             }
-            (b"AUTH", _) if self.source.is_some() => Ok(self.auth(io_area)),
+            (b"AUTH", _) if self.hub.is_some() => Ok(self.auth(io_area)),
             _ => Ok(Status::AD),
         }
     }
 
     /// AUTH: whether the user may read a resource. With security off, it vouches for nothing.
     fn auth(&self, io_area: &mut Vec<u8>) -> Status {
-        let Some((hub, principal)) = self.principal() else { return Status::A4 };
         let (class, resource) = match segment_in(io_area) {
             Ok(asked) => asked.split_at(asked.len().min(8)),
             Err(status) => return status,
@@ -79,17 +84,18 @@ impl Session {
         let Some(name) = Name::from_bytes(&resource[..resource.len().min(8)]) else {
             return Status::AJ;
         };
-        let (status, feedback) =
+        let feedback = self.principal().map_or(AUTH_SECURITY_OFF, |(hub, principal)| {
             match hub.authorise(&principal, class, name.as_str(), security::Access::Read) {
-                Ok(()) => (Status::OK, 0),
-                Err(_) if hub.has_profile(class, name.as_str()) => (Status::A4, 8),
-                Err(_) => (Status::A4, 4),
-            };
+                Ok(()) => AUTH_PERMITTED,
+                Err(_) if hub.has_profile(class, name.as_str()) => AUTH_REFUSED,
+                Err(_) => AUTH_NO_PROFILE,
+            }
+        });
         // The feedback, the exit's code, the status of user data, 16 reserved bytes and a length.
         let mut answer = [0; 24];
-        answer[1] = feedback;
+        (answer[1], answer[5]) = (feedback, AUTH_NO_USER_DATA);
         put_segment(&answer, io_area);
-        status
+        if feedback == AUTH_PERMITTED { Status::OK } else { Status::A4 }
     }
 
     fn init(&mut self, text: &[u8]) -> Status {
