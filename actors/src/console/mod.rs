@@ -191,4 +191,13 @@ pub fn fuzz(text: &str) {
     crate::desk::commands::Order::parse(text);
     crate::desk::credentials::Typed::read(text);
     crate::desk::requests::Request::parse(text);
+    redacted(text);
+    for word in text.split([' ', '(', ')']) {
+        csl::timetable::span(word);
+        csl::timetable::time_of_day(word);
+        csl::timetable::moment(word);
+        crate::security::secrets::user_of_token(word);
+        let _ = word.parse::<crate::message::MessageId>();
+        let _ = word.parse::<downey_dli::capture::Cursor>();
+    }
 }

@@ -14,16 +14,16 @@ pub fn redacted(text: &str) -> Option<String> {
     let subject = first.get(1).map_or("", |word| &word.text);
     let is_about_user = matches!(canonical(letters), "CREATE" | "UPDATE")
         && (subject.starts_with("USE") || subject.starts_with("SEC"));
-    let keyword = text.to_ascii_uppercase().find("PASSW");
+    let capitals = text.to_ascii_uppercase();
+    let keyword = ["PASSW", "/SIG"].into_iter().filter_map(|sign| capitals.find(sign)).min();
     if !is_about_user && keyword.is_none() {
         return None;
     }
     let Ok(parsed) = parse::parse(text) else {
         // A slip may have put the password anywhere.
-        return Some(format!(
-            "{letters} {} ...",
-            subject.split("PASSW").next().unwrap_or_default()
-        ));
+        let head = format!("{letters} {subject}");
+        let kept = head.split("PASSW").next().unwrap_or_default();
+        return Some(format!("{} ...", kept.trim_end()).trim_start().into());
     };
     match parsed.arguments.iter().find(|argument| argument.keyword == "PASSWORD") {
         Some(argument) => {
@@ -53,6 +53,12 @@ mod tests {
                 "CRE SCHEDULE NAME(A) AFTER(1S) CMD(UPD USERID PASSWORD(hush))",
                 Some("CRE SCHEDULE NAME(A) AFTER(1S) CMD(UPD USERID ..."),
             ),
+            (
+                "CRE SCHEDULE NAME(A) AFTER(1S) CMD(/SIGN ON A hush)",
+                Some("CRE SCHEDULE NAME(A) AFTER(1S) CMD(..."),
+            ),
+            ("password hush", Some("...")),
+            ("HELP /SIGN", None),
             ("UPD USERID NAME(A) JOIN(B)", None),
             ("/LOG the password rules have changed", None),
             ("", None),

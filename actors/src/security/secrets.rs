@@ -79,7 +79,7 @@ pub(crate) fn new_token(user: Name) -> String {
 }
 
 /// The user that `secret` names, if it has the form of a token.
-pub(super) fn user_of_token(secret: &str) -> Option<Name> {
+pub(crate) fn user_of_token(secret: &str) -> Option<Name> {
     let mut bytes = [0; 8 + TOKEN_SECRET_BYTES + 2];
     let length =
         BASE64_URL_SAFE_NO_PAD.decode_slice(secret.strip_prefix(TOKEN_PREFIX)?, &mut bytes);
