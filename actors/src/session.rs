@@ -59,10 +59,14 @@ impl Session {
         *self.client.lock() = (principal, true);
     }
 
+    /// A sign-off is for good, even if the user comes back to the terminal by another way.
     pub(crate) fn principal(&self) -> Principal {
-        let (principal, is_seated) = *self.client.lock();
+        let (principal, is_seated) = &mut *self.client.lock();
         let seated = || Some(self.node.as_ref()?.state().user?.name);
-        if is_seated && seated() != principal.user() { principal.signed_off() } else { principal }
+        if *is_seated && seated() != principal.user() {
+            *principal = principal.signed_off();
+        }
+        *principal
     }
 
     /// Its terminal, if that may change its input or refuse it.

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read};
 use std::time::Duration;
 
 use downey::Credentials;
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 
 use super::{Capped, post_head};
 use crate::harness::{Connection, assert_has, wait_until};
@@ -137,25 +137,33 @@ fn connections_leave_files_for_the_log() {
 }
 
 #[test]
-fn wrong_passwords_are_hashed_one_at_a_time() {
-    let server = Capped::bank(&["security.lockout_after=1000", "security.failure_delay=10ms"]);
+fn wrong_passwords_are_hashed_one_at_a_time_and_only_so_many_wait() {
+    const WAITING: usize = 1024;
+    let server = Capped::bank(&["security.lockout_after=1000", "security.hash_rate=1"]);
     secure(&server.folder);
-    let ask = |password: &str| {
-        let header =
-            format!("Authorization: {}", Credentials::password(ADMIN.0, password).authorization());
+    let authorization = |user: &str, password: &str| Credentials::password(user, password).authorization();
+    // A user whose password has never been seen, so that each guess needs a hash.
+    let enrol = serde_json::json!({ "command": "CRE USERID NAME(VICTIM) PASSWORD(never given)" });
+    let as_admin = authorization(ADMIN.0, ADMIN.1);
+    assert_eq!(server.post("/v1/commands", &[("Authorization", &as_admin)], enrol).json()["rc"], 0);
+    let ask = |user: &str, password: &str| {
+        let header = format!("Authorization: {}", authorization(user, password));
         sending(
             &server,
             "http",
             format!("GET /v1/doctor HTTP/1.1\r\nHost: localhost\r\n{header}\r\n\r\n"),
         )
     };
-    assert_eq!(ask(ADMIN.1).response().unwrap().status, 200);
+    assert_eq!(ask(ADMIN.0, ADMIN.1).response().unwrap().status, 200);
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     let mut flood: Vec<_> =
-        (0..300).map(|number| ask(&format!("wrong password {number}"))).collect();
+        (0..WAITING + 200).map(|number| ask("VICTIM", &format!("guess {number}"))).collect();
     flood[0].response().unwrap().is_problem(401, "NOT_SIGNED_ON");
-    assert_eq!(ask(ADMIN.1).response().unwrap().status, 200);
-    let last = &flood[299].stream;
-    last.set_nonblocking(true).unwrap();
-    assert!(last.peek(&mut [0]).is_err(), "the right password waited for the whole flood");
+    flood.last_mut().unwrap().response().unwrap().is_problem(503, "TOO_MANY");
+    assert_eq!(ask(ADMIN.0, ADMIN.1).response().unwrap().status, 200);
+    let waiting = &flood[WAITING / 2].stream;
+    waiting.set_nonblocking(true).unwrap();
+    assert!(waiting.peek(&mut [0]).is_err(), "the right password waited for the whole flood");
     server.kept_its_size("wrong passwords");
 }

@@ -139,3 +139,41 @@ fn a_change_reaches_what_is_open() {
     administer(&server, "UPD USERID NAME(TELLER) STOP(SIGNON)");
     assert_has(&screen.enter("BALANCE 7"), "DFS3649A");
 }
+
+#[test]
+fn a_screen_stays_signed_off_when_its_user_comes_back_by_another_way() {
+    let (_folder, server) = site(&[]);
+    let mut screen = Screen::open(server.address("tn3270"), Some("DESK1"));
+    assert_has(&screen.sign_on(TELLER), "USER TELLER");
+    assert_has(&screen.enter("/SIGN OFF"), "DFS3649A");
+    let body = json!({ "text": "/SIGN ON TELLER", "lterm": "DESK1" });
+    let signed_on = request(server.address("http"), Some(TELLER), "POST", "/v1/transactions", body);
+    assert_has(&signed_on.body, "USER TELLER");
+    assert_has(&screen.enter("BALANCE 7"), "DFS3649A");
+}
+
+#[test]
+fn sessions_tickets_and_tokens_expire_and_are_bounded() {
+    let (_folder, server) = site(&["security.session_lifetime=1s", "security.ticket_lifetime=1s"]);
+    let ticket = secret(&server, "CRE TICKET USERID(TELLER)");
+    let token = secret(&server, "CRE TOKEN NAME(BRIEF) USERID(TELLER) EXPIRES(1S)");
+    let session = request(server.address("http"), Some(TELLER), "POST", "/v1/sign-on", json!(null));
+    let session = session.json()["token"].as_str().unwrap().to_owned();
+    wait_until("the newest to expire", || transact(&server, ("", &session), "BALANCE 7").status == 401);
+    for expired in [ticket, token] {
+        transact(&server, (TELLER.0, &expired), "BALANCE 7").is_problem(401, "NOT_SIGNED_ON");
+    }
+    let create = |number: usize| format!("CRE TOKEN NAME(T{number}) USERID(TELLER)");
+    (0..32).for_each(|number| drop(secret(&server, &create(number))));
+    assert_has(&command(&server, ADMIN, &create(32)).body, "has 32 tokens");
+}
+
+#[test]
+fn a_profile_that_fits_no_command_is_refused() {
+    let (_folder, server) = site(&[]);
+    for name in ["STOP.TRAN", "STO", "QUERY.*"] {
+        let reply = command(&server, ADMIN, &format!("CRE PROFILE TYPE(CMD) NAME({name}) NONE(GUEST)"));
+        assert_has(&reply.body, "fits no command");
+    }
+    administer(&server, "CRE PROFILE TYPE(CMD) NAME(STO.TRAN,CHE,*.DB) NONE(GUEST)");
+}

@@ -57,6 +57,7 @@ impl Hub {
         let is_same = principal.user().is_some_and(|it| Ok(it) == typed.user.parse());
         let is_screen = principal.way == Way::Screen;
         if !is_same && !is_screen {
+            self.violation(&principal, "sign-on failed: it named another user".into());
             return Ok(Err("this way in signs on only the user whose credentials it has".into()));
         }
         if !is_same || !typed.password.is_empty() {
@@ -80,8 +81,13 @@ impl Hub {
         }
         let Some(user) = principal.user() else { return Ok(Err(FORM.into())) };
         let seated = self.sign_on(node, user, typed.descriptor).await?;
-        if seated.is_ok() && is_screen {
-            session.seat(principal);
+        match &seated {
+            Ok(()) if is_screen => session.seat(principal),
+            Ok(()) => {}
+            Err(why) => {
+                let why: String = why.chars().take(300).collect();
+                self.violation(&principal, format!("sign-on failed at {}: {why}", node.name));
+            }
         }
         Ok(seated.map(|()| user))
     }

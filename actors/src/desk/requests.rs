@@ -89,6 +89,9 @@ impl Hub {
     ) -> Result<Result<String, String>, Refusal> {
         let time = clock_time(self.env().now());
         let rejected = |why| format!("DFS3649A {time} /SIGN COMMAND REJECTED: {why}.");
+        if let Some(node) = session.node.as_deref().filter(|_| request != Request::ShowMaster) {
+            self.authorise_change(&session.principal(), node).await?;
+        }
         let node = match (request, &session.node) {
             (_, Some(node)) if self.security.is_on() && Request::signs_on((verb, request)) => {
                 let user = self.sign_on_securely(session, node, text).await?;

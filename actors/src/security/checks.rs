@@ -60,7 +60,7 @@ impl Hub {
 
     /// Records what `principal` may not do, and gives its refusal.
     #[cold]
-    pub(crate) fn violation(&self, principal: &Principal, what: String) -> Refusal {
+    pub fn violation(&self, principal: &Principal, what: String) -> Refusal {
         self.note_violation(principal, principal.user(), what.clone());
         Refusal::NotAuthorised(what)
     }

@@ -218,8 +218,13 @@ impl Directory {
 
     /// The profile that covers a resource: of those that fit, the one with the longest exact start.
     pub fn covering(&self, class: Class, resource: &str) -> Option<&Profile> {
+        self.covering_closely(class, resource, 0)
+    }
+
+    /// The same, if its exact start has at least so many characters.
+    pub fn covering_closely(&self, class: Class, resource: &str, least: usize) -> Option<&Profile> {
         let all = &self.profiles[class as usize];
-        (0..=resource.len()).rev().find_map(|length| {
+        (least..=resource.len()).rev().find_map(|length| {
             let kin = all.get(resource.get(..length)?)?;
             kin.iter().find(|(name, _)| fits(name, resource)).map(|(_, profile)| &**profile)
         })

@@ -11,7 +11,8 @@
 //!
 //! Invariant: no answer depends on a password or a ticket unless a wrong one counts towards the
 //! lockout. Every refusal takes `security.failure_delay` and has the same words, so it does not
-//! tell which row applied.
+//! tell which row applied. The right password forgives earlier failures only once those have had
+//! their refusals, or a busy client of the user's would let a guesser go on at any rate.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -48,6 +49,8 @@ struct Memory {
     serial: u64,
     right: Option<hmac::Tag>,
     failures: u32,
+    /// When the last of those failures has had its refusal.
+    refused_at: Option<Instant>,
     locked_until: Timestamp,
 }
 
@@ -128,18 +131,19 @@ impl Hub {
         let of_token = secrets::user_of_token(secret);
         // What names no user may be a password in the wrong field, and is not recorded.
         let name = named.or(of_token).filter(|it| self.security.directory().users.contains_key(it));
+        let refusal_due = began + self.settings.security.failure_delay;
         let outcome = match name {
             _ if secret.is_empty() => Err(Failed::Because("no password")),
             None => Err(Failed::Because("no such user")),
             Some(name) if of_token.is_some() => self.judge_token(name, secret),
-            Some(name) => self.judge_password(name, secret).await,
+            Some(name) => self.judge_password(name, secret, refusal_due).await,
         };
         match outcome {
             Ok(who) => Ok(Principal { who, ..client }),
             Err(Failed::Refused(refusal)) => Err(refusal),
             Err(Failed::Because(why)) => {
                 self.note_violation(&client, name, format!("sign-on failed: {why}"));
-                sleep_until(began + self.settings.security.failure_delay).await;
+                sleep_until(refusal_due).await;
                 Err(Refusal::NotSignedOn(if secret.is_empty() { NO_SECRET } else { WRONG }))
             }
         }
@@ -166,7 +170,7 @@ impl Hub {
         }
     }
 
-    async fn judge_password(&self, name: Name, secret: &str) -> Result<Who, Failed> {
+    async fn judge_password(&self, name: Name, secret: &str, refusal_due: Instant) -> Result<Who, Failed> {
         let verifier = &self.security.verifier;
         if secret.len() > MAX_SECRET_BYTES {
             return Err(Failed::Because("the password is too long"));
@@ -197,7 +201,9 @@ impl Hub {
         };
         if is_right {
             verifier.recall(name, &user, |memory| {
-                memory.failures = 0;
+                if memory.refused_at.take_if(|at| *at <= Instant::now()).is_some() {
+                    memory.failures = 0;
+                }
                 memory.right.get_or_insert_with(|| hmac::sign(&verifier.key, secret.as_bytes()));
             });
             return Ok(Who::User(name, Proof::Password(user.serial)));
@@ -207,7 +213,7 @@ impl Hub {
             drop(turn);
             return self.spend_ticket(name, &user, secrets::id_of(&digest)).await;
         }
-        let locked_until = self.count_failure(name, &user);
+        let locked_until = self.count_failure(name, &user, refusal_due);
         drop(turn);
         let Some(until) = locked_until else { return Err(Failed::Because("wrong password")) };
         if self.presence.role() == Role::Active {
@@ -223,10 +229,11 @@ impl Hub {
     }
 
     /// Gives the end of the lockout, if this failure begins one.
-    fn count_failure(&self, name: Name, user: &User) -> Option<Timestamp> {
+    fn count_failure(&self, name: Name, user: &User, refusal_due: Instant) -> Option<Timestamp> {
         let settings = &self.settings.security;
         self.security.verifier.recall(name, user, |memory| {
             memory.failures += 1;
+            memory.refused_at = memory.refused_at.max(Some(refusal_due));
             (memory.failures >= settings.lockout_after).then(|| {
                 (memory.failures, memory.locked_until) =
                     (0, self.env().now().plus(settings.lockout));

@@ -6,20 +6,21 @@
 //! | covered by a profile                            | those who have UPDATE access      |
 //! | of the form that the system makes up            | anyone, for their own output only |
 //!
-//! Whoever may use it, a reply is seen only by the user whose input it answers.
+//! A name of that form is for anyone only if no profile spells out more of it than the start that
+//! the system gives it. Whoever may use a terminal, a reply is seen only by the user whose input it answers.
 
 use downey_config::Name;
 
 use super::checks::Standing;
 use super::directory::Directory;
-use super::{Access, Class, Principal};
+use super::{Access, Class, Principal, Way};
 use crate::desk::{Node, Owner};
 use crate::message::{Message, Origin};
 use crate::session::{ANONYMOUS, Session};
 use crate::{Hub, Refusal};
 
 /// How the names start that IMS Connect, TN3270 and the gateway make up.
-const MADE_UP: [&str; 3] = ["HWS", "TN", "G"];
+const MADE_UP: [&str; 3] = ["HWS", "TN", "G$"];
 
 /// Which of an LTERM's output a reader sees. A later one sees more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,8 +64,9 @@ impl Hub {
         } else if self.grants(directory, standing, (Class::Lterm, text), Access::Update) {
             Some(Sight::Shared(user))
         } else {
-            let is_made_up = text.len() == 8 && MADE_UP.iter().any(|it| text.starts_with(it));
-            (is_made_up && !is_static).then_some(Sight::Own(user))
+            let start = MADE_UP.iter().find(|it| text.len() == 8 && text.starts_with(*it))?;
+            let is_claimed = directory.covering_closely(Class::Lterm, text, start.len() + 1);
+            (is_claimed.is_none() && !is_static).then_some(Sight::Own(user))
         }
     }
 
@@ -118,6 +120,31 @@ impl Hub {
         }
         origin.user = principal.user().or(origin.user);
         Ok(principal)
+    }
+
+    /// Refuses a sign-on, a sign-off or a mode that would end or divert another user's work at
+    /// `node`. A screen has its terminal to itself, so whoever was there before has left.
+    pub(crate) async fn authorise_change(
+        &self,
+        principal: &Principal,
+        node: &Node,
+    ) -> Result<(), Refusal> {
+        let name = node.name;
+        if !self.security.is_on() || principal.way == Way::Screen {
+            return Ok(());
+        }
+        if principal.way == Way::Http
+            && matches!(self.sight(principal, name, Some(node)), Some(Sight::Own(_)))
+        {
+            let what = format!("only the connection that has the terminal {name} may change it");
+            return Err(self.violation(principal, what));
+        }
+        for terminal in self.desks_of(node) {
+            for conversation in self.desk(terminal).await?.conversations() {
+                self.authorise_conversation(principal, terminal, conversation.user)?;
+            }
+        }
+        Ok(())
     }
 
     /// Refuses `principal` a conversation that `owner` began.

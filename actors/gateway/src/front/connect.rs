@@ -139,8 +139,8 @@ struct Session {
 }
 
 fn made_up_id(front: &Front) -> Name {
-    let (mut id, mut random) = ([b'G'; 8], front.finder.env().random());
-    for character in &mut id[1..] {
+    let (mut id, mut random) = (*b"G$      ", front.finder.env().random());
+    for character in &mut id[2..] {
         *character = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"[(random % 36) as usize];
         random /= 36;
     }

@@ -353,7 +353,8 @@ impl Session<'_> {
             require_access(hub, &self.principal, self.work.database().psb.name, true)?;
             let units = link.wait_to_end(hub.in_doubt(Some(SQL)))??;
             if units.iter().any(|it| it.name == name && it.provenance.user != self.settings.user) {
-                fail!(NOT_ALLOWED, "only its own user, or an administrator, settles a transaction");
+                let why = "only its own user, or an administrator, settles a transaction";
+                fail!(NOT_ALLOWED, "{}", hub.violation(&self.principal, why.into()));
             }
         }
         if !link

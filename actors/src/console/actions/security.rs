@@ -9,13 +9,14 @@ use downey_runtime::record::Record;
 use serde_json::Value;
 
 use crate::console::call::{Call, Outcome, Trouble};
-use crate::console::csl::timetable;
+use crate::console::csl::{authority, timetable};
 use crate::console::grammar::Kind::{self, Count, Generic, Topic, Word};
 use crate::console::grammar::Takes::{One, Several, Text};
 use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
 use crate::console::parse::Parsed;
 use crate::console::report::{Code, MAX_ROWS, Report, calendar, time_cell};
+use crate::console::table;
 use crate::console::words::fits;
 use crate::security::directory::{Directory, Fact, PassKind, Profile, User};
 use crate::security::secrets::Hashed;
@@ -431,6 +432,11 @@ fn permit(call: &Call, now: &Directory, mut profile: Profile) -> Result<Profile,
     }
 }
 
+/// A profile that fits none would seem to protect something, and would not.
+fn fits_a_command(generic: &str) -> bool {
+    table::commands().any(|command| fits(generic, &authority::profile_of(command)))
+}
+
 async fn set_profiles(call: &Call) -> Outcome {
     let (mut report, class) = (Report::new(call, "Name"), class(call).unwrap_or(Class::Other));
     for name in resources(call)? {
@@ -441,6 +447,10 @@ async fn set_profiles(call: &Call) -> Outcome {
                 }
                 ("CREATE", None) if now.profiles().count() >= MAX_ENTRIES => {
                     return objection(Code::WrongState, format!("there are {MAX_ENTRIES} already"));
+                }
+                ("CREATE", None) if class == Class::Command && !fits_a_command(name) => {
+                    let form = "give the short verb and first keyword, as in STO.TRAN or STO.*";
+                    return objection(Code::Invalid, format!("fits no command; {form}"));
                 }
                 ("CREATE", None) => Some(permit(call, now, Profile::default())?),
                 (_, None) => return objection(Code::NotFound, "not found; QRY PROFILE lists them"),

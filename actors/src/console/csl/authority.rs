@@ -176,7 +176,7 @@ pub(in crate::console) fn principal(issuer: &Issuer, command: &Command) -> Princ
     }
 }
 
-fn profile_of(command: &Command) -> String {
+pub(in crate::console) fn profile_of(command: &Command) -> String {
     format!("{}.{}", command.short_verb(), command.subject()).trim_end_matches('.').into()
 }
 
@@ -219,7 +219,15 @@ pub(in crate::console) fn check(
     let (name, settings) = (command.name, &hub.settings.console);
     let elsewhere = "Enter it with downey cmd";
     let wrong_way = |why: &str| Err((Denial::WrongWay, format!("{why} {name}. {elsewhere}.")));
-    let not_authorised = |why: String| Err((Denial::NotAuthorised, why));
+    let record = |what: &str| {
+        if hub.security.is_on() {
+            hub.violation(&principal(issuer, command), what.trim_end_matches('.').into());
+        }
+    };
+    let not_authorised = |why: String| {
+        record(&why);
+        Err((Denial::NotAuthorised, why))
+    };
     let by_default = match issuer.source {
         Source::Terminal(_) if command.is_type_2() => return wrong_way("no terminal may enter"),
         Source::Cmd { .. } | Source::Icmd(_) if !command.is_for_programs() => {
@@ -258,8 +266,12 @@ pub(in crate::console) fn check(
         changes: command.changes,
         is_allowed: by_default.is_ok(),
     };
-    guarded("command authorisation", || exit.authorise(&asked)).flatten().or_else(|why| {
+    guarded("command authorisation", || exit.authorise(&asked)).flatten().map_err(|why| {
         let why: String = why.trim_end_matches('.').chars().take(300).collect();
-        not_authorised(format!("the authorisation exit refused {name}: {why}."))
+        let refused = format!("the authorisation exit refused {name}");
+        if asked.is_allowed {
+            record(&refused);
+        }
+        (Denial::NotAuthorised, format!("{refused}: {why}."))
     })
 }
