@@ -141,7 +141,8 @@ fn wrong_passwords_are_hashed_one_at_a_time_and_only_so_many_wait() {
     const WAITING: usize = 1024;
     let server = Capped::bank(&["security.lockout_after=1000", "security.hash_rate=1"]);
     secure(&server.folder);
-    let authorization = |user: &str, password: &str| Credentials::password(user, password).authorization();
+    let authorization =
+        |user: &str, password: &str| Credentials::password(user, password).authorization();
     // A user whose password has never been seen, so that each guess needs a hash.
     let enrol = serde_json::json!({ "command": "CRE USERID NAME(VICTIM) PASSWORD(never given)" });
     let as_admin = authorization(ADMIN.0, ADMIN.1);

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use serde_json::json;
 
 use super::{Capped, MEMORY_BYTES, post_head};
-use crate::harness::{assert_has, wait_until};
+use crate::harness::{assert_has, wait_for, wait_until};
 
 const BLOCK_BYTES: usize = 64 << 10;
 
@@ -153,4 +153,30 @@ fn sql_cannot_outgrow_its_memory() {
     client.rows("ROLLBACK");
     assert_eq!((0..5).find_map(|number| prepare(&mut client, number)), None);
     server.withstood("statements and portals");
+}
+
+#[test]
+fn work_waits_while_too_much_log_cannot_be_archived() {
+    let server = Capped::bank(&["log.file_size=64KiB", "log.unarchived_size=128KiB"]);
+    let (archive, aside) = (server.folder.join("data/archive"), server.folder.join("aside"));
+    std::fs::create_dir_all(&archive).unwrap();
+    std::fs::rename(&archive, &aside).unwrap();
+    std::fs::write(&archive, "no folder").unwrap();
+    let deposit = || server.post("/v1/transactions", &[], json!({ "text": "DEBCRED 2 1 1 1" }));
+    let mut taken = 0;
+    let refusal = wait_for("a refusal", || {
+        server.command("/SWITCH OLDS");
+        let response = deposit();
+        taken += u32::from(response.status == 200);
+        Some(response).filter(|it| it.status != 200)
+    });
+    refusal.is_problem(503, "OVERLOADED");
+    assert_has(&server.stderr(), "DFS3258A");
+    server.command("/DISPLAY TRAN ALL");
+
+    std::fs::remove_file(&archive).unwrap();
+    std::fs::rename(&aside, &archive).unwrap();
+    let served = wait_for("room", || Some(deposit()).filter(|it| it.status == 200));
+    assert_eq!(served.reply(), format!("OK {}", taken + 1));
+    server.withstood("a log that is not archived");
 }

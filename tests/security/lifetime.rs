@@ -159,7 +159,9 @@ fn sessions_tickets_and_tokens_expire_and_are_bounded() {
     let token = secret(&server, "CRE TOKEN NAME(BRIEF) USERID(TELLER) EXPIRES(1S)");
     let session = request(server.address("http"), Some(TELLER), "POST", "/v1/sign-on", json!(null));
     let session = session.json()["token"].as_str().unwrap().to_owned();
-    wait_until("the newest to expire", || transact(&server, ("", &session), "BALANCE 7").status == 401);
+    wait_until("the newest to expire", || {
+        transact(&server, ("", &session), "BALANCE 7").status == 401
+    });
     for expired in [ticket, token] {
         transact(&server, (TELLER.0, &expired), "BALANCE 7").is_problem(401, "NOT_SIGNED_ON");
     }
@@ -172,7 +174,8 @@ fn sessions_tickets_and_tokens_expire_and_are_bounded() {
 fn a_profile_that_fits_no_command_is_refused() {
     let (_folder, server) = site(&[]);
     for name in ["STOP.TRAN", "STO", "QUERY.*"] {
-        let reply = command(&server, ADMIN, &format!("CRE PROFILE TYPE(CMD) NAME({name}) NONE(GUEST)"));
+        let reply =
+            command(&server, ADMIN, &format!("CRE PROFILE TYPE(CMD) NAME({name}) NONE(GUEST)"));
         assert_has(&reply.body, "fits no command");
     }
     administer(&server, "CRE PROFILE TYPE(CMD) NAME(STO.TRAN,CHE,*.DB) NONE(GUEST)");

@@ -170,7 +170,12 @@ impl Hub {
         }
     }
 
-    async fn judge_password(&self, name: Name, secret: &str, refusal_due: Instant) -> Result<Who, Failed> {
+    async fn judge_password(
+        &self,
+        name: Name,
+        secret: &str,
+        refusal_due: Instant,
+    ) -> Result<Who, Failed> {
         let verifier = &self.security.verifier;
         if secret.len() > MAX_SECRET_BYTES {
             return Err(Failed::Because("the password is too long"));

@@ -302,7 +302,9 @@ impl Session {
 
     /// Input that is caused by input from a link must not gain an authority by being sent from here.
     fn route_of_switch(&self, destination: Name) -> Option<Route> {
-        self.hub.as_ref().filter(|it| it.security.is_on() && it.queues.contains_key(&destination))?;
+        self.hub
+            .as_ref()
+            .filter(|it| it.security.is_on() && it.queues.contains_key(&destination))?;
         let system = self.jobs.last()?.input.as_ref()?.0.message().route.remote_system()?;
         Some(Route::Remote(system, Box::default()))
     }
@@ -361,7 +363,10 @@ impl Session {
             return Err(self.end(Abend::with_code(code::LIMIT, reason)));
         }
         let message = Message::new(destination, segments, self.origin(), self.store.env().now());
-        Ok(Message { route: self.route_of_switch(destination).unwrap_or(Route::Nowhere), ..message })
+        Ok(Message {
+            route: self.route_of_switch(destination).unwrap_or(Route::Nowhere),
+            ..message
+        })
     }
 
     /// The status that refuses `segment`, wherever it is meant to go.
