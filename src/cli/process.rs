@@ -8,7 +8,8 @@ use indicatif::{ProgressBar, ProgressFinish};
 use rustix::process::{Resource, Signal, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::{Failure, Outcome, output};
 
@@ -24,19 +25,18 @@ pub fn block_on<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
 pub fn trace(level: &str) -> Outcome {
     let given = std::env::var(TRACE_VARIABLE).ok().filter(|filter| !filter.trim().is_empty());
     let default = || format!("{level},fjall=warn,lsm_tree=warn");
-    let filter = EnvFilter::builder().parse(given.unwrap_or_else(default)).map_err(|cause| {
+    let filter = given.unwrap_or_else(default).parse::<Targets>().map_err(|cause| {
         Failure::new(format_args!(
             "{TRACE_VARIABLE} cannot be read: {cause}. Give a level, such as debug, or a list \
              such as warn,downey_runtime=debug."
         ))
     })?;
-    let _ = tracing_subscriber::fmt()
-        .with_env_filter(filter)
+    let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(output::has_colour(&io::stderr()))
         .with_target(false)
-        .log_internal_errors(false)
-        .try_init();
+        .log_internal_errors(false);
+    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
     Ok(())
 }
 

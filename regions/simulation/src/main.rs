@@ -17,8 +17,9 @@ use std::ops::Range;
 use std::process::ExitCode;
 
 use clap::Parser;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::prelude::*;
 
 use crate::faults::Fault;
 use crate::layout::Shape;
@@ -45,7 +46,7 @@ struct Options {
     /// Print faults, requests, answers and the systems' messages, at this level or filter
     #[arg(long, value_name = "FILTER", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "info")]
-    trace: Option<String>,
+    trace: Option<Targets>,
     /// How many seeds run at once [default: one for each core, or one with --trace]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: Option<u16>,
@@ -72,8 +73,9 @@ fn main() -> ExitCode {
     let options = Options::parse();
     if let Some(filter) = &options.trace {
         let timer: fn(&mut Writer<'_>) -> std::fmt::Result = write_time;
-        let tracer = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(filter));
-        tracer.with_timer(timer).with_target(false).with_ansi(false).init();
+        let tracer =
+            tracing_subscriber::fmt::layer().with_timer(timer).with_target(false).with_ansi(false);
+        tracing_subscriber::registry().with(tracer).with(filter.clone()).init();
     }
     let summary = sweep::sweep(&options);
     print!("{summary}");

@@ -43,7 +43,7 @@ impl Repeat {
             Self::Daily { hour, minute, second, days, zone } => {
                 let zone = TimeZone::get(zone).unwrap_or(TimeZone::UTC);
                 let (now, time) = (calendar(now), Time::new(*hour, *minute, *second, 0).ok()?);
-                let today = now.to_zoned(zone.clone()).date();
+                let today = now.to_zoned_datetime(zone.clone()).date();
                 let dates = std::iter::successors(Some(today), |date| date.tomorrow().ok()).take(9);
                 dates
                     .filter(|date| days >> date.weekday().to_monday_zero_offset() & 1 == 1)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use jiff::{Timestamp, Zoned};
+use jiff::{Timestamp, ZonedDateTime};
 
 use super::Stop;
 use super::calls::halfword;
@@ -81,7 +81,8 @@ fn serve(routine: Routine, arguments: &[Argument], parameters: &str) -> Result<(
     let first = &arguments[0];
     match routine {
         Routine::Days | Routine::Seconds => {
-            let time = dates::parse(&string(first), &string(&arguments[1]), Zoned::now().year());
+            let time =
+                dates::parse(&string(first), &string(&arguments[1]), ZonedDateTime::now().year());
             match routine {
                 Routine::Days => put_integer(&arguments[2], time.map_or(0, dates::day_of)),
                 _ => arguments[2].write_within(&time.map_or(0.0, dates::seconds_of).to_ne_bytes()),
@@ -108,12 +109,12 @@ fn serve(routine: Routine, arguments: &[Argument], parameters: &str) -> Result<(
             put_time(arguments, TimeZone::UTC.to_datetime(Timestamp::now()))
         }
         Routine::LocalTime => {
-            let now = Zoned::now().datetime();
+            let now = ZonedDateTime::now().datetime();
             put_time(arguments, now);
             arguments[2].write_within(dates::format(now, "YYYYMMDDHHMISS999").as_bytes());
         }
         Routine::GmtOffset => {
-            let seconds = Zoned::now().offset().seconds();
+            let seconds = ZonedDateTime::now().offset().seconds();
             put_integer(first, (seconds / 3600).into());
             put_integer(&arguments[1], (seconds.abs() / 60 % 60).into());
             arguments[2].write_within(&f64::from(seconds).to_ne_bytes());
