@@ -1,10 +1,11 @@
 //! The eight-character names that IMS gives to every resource.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
 /// One to eight of A-Z, 0-9, `@`, `#` and `$`, padded with blanks.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, bincode::Encode, bincode::Decode)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, bincode::Encode, bincode::Decode)]
 pub struct Name([u8; 8]);
 
 /// Why a text is not a [`Name`].
@@ -53,6 +54,21 @@ impl Name {
     }
 }
 
+impl Ord for Name {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        // The order of the bytes, without a call of `memcmp`.
+        u64::from_be_bytes(self.0).cmp(&u64::from_be_bytes(other.0))
+    }
+}
+
+impl PartialOrd for Name {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl FromStr for Name {
     type Err = NameError;
 
@@ -93,6 +109,12 @@ mod tests {
     fn names_ignore_case_and_padding() {
         assert_eq!("pay$1".parse::<Name>().unwrap().padded(), b"PAY$1   ");
         assert_eq!(Name::from_bytes(b"IMS1\0\0\0\0"), Some(Name::new("IMS1")));
+    }
+
+    #[test]
+    fn names_sort_as_their_text_does() {
+        let names = ["#", "A", "A0", "AAAAAAAA", "AAAAAAAB", "B"].map(Name::new);
+        assert!(names.is_sorted_by(|first, second| first < second));
     }
 
     #[test]

@@ -6,6 +6,7 @@ from .results import RATE, SECONDS, TIMES, Bars, Result, Target, median_row, rat
 
 CODES = 10_000
 CODES_FOR_A_PROGRAM = 100
+SOURCE = "defs/MANY.asm"
 CLIENTS = 512
 SCALE = 1
 STARTS_IN_A_ROUND = 2
@@ -15,13 +16,18 @@ class ManyCodesDowney(Downey):
     """The idle codes are in the busy one's class, and sort before it."""
 
     def _serve(self, *options: str, data: str = "data") -> None:
+        # A timed restart must not include the writing of the source.
+        if not (self.directory / SOURCE).exists():
+            self._write_source()
+        super()._serve(*options, data=data)
+
+    def _write_source(self) -> None:
         lines = []
         for number in range(CODES):
             if number % CODES_FOR_A_PROGRAM == 0:
                 lines.append(f" APPLCTN GPSB=P{number:05}\n")
             lines.append(f" TRANSACT CODE=C{number:05},MODE=SNGL\n")
-        (self.directory / "defs/MANY.asm").write_text("".join(lines))
-        super()._serve(*options, data=data)
+        (self.directory / SOURCE).write_text("".join(lines))
 
 
 def many_codes(bench: Bench) -> Result:
