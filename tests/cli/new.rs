@@ -20,8 +20,7 @@ fn its_crate_resolves_to_the_source_of_this_binary() {
     assert_has(&new(&parent, &["my-shop"]).succeeds(), "cargo test");
     let tested = fs::read_to_string(format!("{CLONE}/examples/stock/src/main.rs")).unwrap();
     assert_eq!(parent.read("my-shop/src/main.rs"), tested);
-    assert_has(&parent.read("my-shop/Cargo.toml"), "[profile.release]\n");
-    assert_has(&parent.read("my-shop/Cargo.toml"), "\nlto = ");
+    assert_has(&parent.read("my-shop/Cargo.toml"), "[profile.release.package]\n");
 
     let mut tree = Command::new(env!("CARGO"));
     tree.args(["tree", "--offline", "--depth=1"]).current_dir(parent.join("my-shop"));
