@@ -1,17 +1,20 @@
 //! Messages and terminals that move between the members of a plex. `.ci/plex` runs these.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use downey_actors::Hub;
 use downey_actors::message::{QueueKind, Route};
+use downey_actors::scheduler::JobRequest;
 use downey_config::Name;
+use downey_regions::{Abend, Ims, ImsProgram, async_trait};
 use downey_runtime::Order;
 use downey_runtime::env::Thread;
 use downey_wire::connect::{Client, ClientError, Header, Status, SyncLevel, Timer};
 use futures_util::future::join_all;
 
-use crate::fixture::{Plan, Site, describe, entry, pause};
+use crate::fixture::{Journal, Plan, Site, describe, entry, pause};
 use crate::terminals::Talker;
 
 const STAGE_1: &str = "APPLCTN PSB=P,SCHDTYP=PARALLEL
@@ -20,23 +23,52 @@ const STAGE_1: &str = "APPLCTN PSB=P,SCHDTYP=PARALLEL
     APPLCTN PSB=ONE
     TRANSACT CODE=SOLE,MODE=SNGL
     APPLCTN PSB=TALK
-    TRANSACT CODE=BIG,SPA=22";
+    TRANSACT CODE=BIG,SPA=22
+    APPLCTN PSB=HANG
+    TRANSACT CODE=HANG,MODE=SNGL
+    APPLCTN PSB=JOB,PGMTYPE=BATCH";
+
+/// Blocks its thread until it is let go, as a job or if its input says so.
+struct Hanging(Journal, Arc<AtomicBool>);
+
+#[async_trait(?Send)]
+impl ImsProgram for Hanging {
+    async fn run(&mut self, ims: &mut Ims) -> Result<(), Abend> {
+        if ims.psb().name == Name::new("HANG") {
+            let Some(input) = ims.next_message().await? else { return Ok(()) };
+            if input.segments().eq([b"HANG NOT"]) {
+                return ims.reply(b"DONE").map(drop);
+            }
+        }
+        self.0.note("hanging".into());
+        while !self.1.load(Ordering::SeqCst) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+}
 
 /// Two members. Only the second runs `FAR`.
 struct Pair {
     sites: Vec<Site>,
     hubs: Vec<Arc<Hub>>,
     plans: [Plan; 2],
+    let_go: Arc<AtomicBool>,
 }
 
 fn with_pair(shares_journal: bool, test: impl AsyncFnOnce(&mut Pair)) {
     let url = downey_postgres::scratch::url().expect("PLEX_TEST_URL is set");
+    let let_go = Arc::<AtomicBool>::default();
     let mut plans = ["IMS1", "IMS2"].map(|id| {
         let (url, id) = (format!("plex.url={url}"), format!("system.id={id}"));
         let rest = ["plex.affinities=FAR=IMS2", "plex.timeout=1m", "regions.count=3"];
         let mut plan = Plan::new(STAGE_1, &[&[&url[..], &id], &rest[..]].concat());
         let journal = plan.journal.clone();
         plan.programs.add(Name::new("TALK"), move || Box::new(Talker(journal.clone())));
+        for name in ["HANG", "JOB"].map(Name::new) {
+            let (journal, let_go) = (plan.journal.clone(), let_go.clone());
+            plan.programs.add(name, move || Box::new(Hanging(journal.clone(), let_go.clone())));
+        }
         plan
     });
     if shares_journal {
@@ -45,7 +77,7 @@ fn with_pair(shares_journal: bool, test: impl AsyncFnOnce(&mut Pair)) {
     Thread::new().unwrap().run(async {
         let sites = join_all(plans.iter().map(Site::start_for_real)).await;
         let hubs = join_all(sites.iter().map(Site::hub)).await;
-        let mut pair = Pair { sites, hubs, plans };
+        let mut pair = Pair { sites, hubs, plans, let_go };
         tokio::time::timeout(Duration::from_secs(120), test(&mut pair)).await.unwrap();
     });
 }
@@ -76,6 +108,12 @@ impl Pair {
     /// The codes and labels of the messages that a member has run since the last call.
     fn ran(&self, at: usize) -> Vec<String> {
         self.plans[at].journal.take().into_iter().filter(|it| !it.starts_with(['+', '-'])).collect()
+    }
+
+    async fn hangs(&self, at: usize) {
+        while self.ran(at).is_empty() {
+            pause(1).await;
+        }
     }
 
     async fn connect(&self, at: usize, id: &str) -> Client {
@@ -258,5 +296,40 @@ fn stops_and_definitions_hold_on_every_member_once_their_command_is_answered() {
         }
         pair.command(0, "/START DB COUNTERS").await;
         assert_eq!(pair.print(0).await, "X=1");
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_serial_program_that_is_stuck_and_ended_on_one_member_runs_on_the_other() {
+    with_pair(false, async |pair| {
+        for id in 1..=3 {
+            pair.hubs[1].stop_region(id).await.unwrap();
+        }
+        let end = async {
+            pair.hangs(0).await;
+            pair.command(0, "/STOP REGION 1 ABDUMP HANG").await;
+        };
+        let (said, ()) = tokio::join!(pair.enter(0, "HANG NOW", None), end);
+        assert!(said.starts_with("DFS555I"), "{said}");
+        pair.hubs[1].start_region(1, None).await.unwrap();
+        assert_eq!(pair.enter(1, "HANG NOT", None).await, "DONE");
+        pair.let_go.store(true, Ordering::SeqCst);
+    });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_job_runs_on_one_member_at_a_time() {
+    with_pair(false, async |pair| {
+        let run = |at: usize| pair.hubs[at].run_job(JobRequest::new(Name::new("JOB")));
+        let repeat = async {
+            pair.hangs(0).await;
+            let refused = run(1).await.unwrap_err().to_string();
+            assert!(refused.ends_with("it is running already, on another member."), "{refused}");
+            pair.let_go.store(true, Ordering::SeqCst);
+        };
+        tokio::join!(run(0), repeat).0.unwrap();
+        run(1).await.unwrap();
     });
 }

@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use downey_config::Name;
 use downey_runtime::UnitError;
+use downey_runtime::plex::Reservation;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::{Kind, Seat};
 use crate::message::excerpt;
+use crate::plex::turn_key;
 use crate::queue::Queue;
 use crate::security::{Access, Class, Principal};
 use crate::switches::Stopped;
@@ -20,6 +23,8 @@ use crate::{Hub, Refusal};
 
 /// The route that takes a [`JobRequest`] by `POST`, and answers with a [`JobReport`].
 pub const JOBS_PATH: &str = "/v1/jobs";
+/// A job that has just ended on another member is free within this time.
+const HAND_OVER: Duration = Duration::from_secs(1);
 
 /// A batch job to run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -139,6 +144,8 @@ pub struct Job {
     /// The queue of `IN=`.
     pub input: Option<Arc<Queue>>,
     begun: AtomicBool,
+    /// Keeps it from running on another member of a plex, where it would share its checkpoint.
+    turn: Mutex<Option<Reservation>>,
     outcome: Mutex<Option<oneshot::Sender<Result<JobReport, String>>>>,
 }
 
@@ -178,10 +185,25 @@ impl Hub {
         request.take_files(self).map_err(JobError::NotStarted)?;
         let input = self.check_job(&request).map_err(JobError::NotStarted)?;
         let (sender, outcome) = oneshot::channel();
-        let job = Job { request, input, begun: false.into(), outcome: Mutex::new(Some(sender)) };
+        let turn = self.turn_at_job(&request).await?.into();
+        let job = Job { request, input, begun: false.into(), turn, outcome: Some(sender).into() };
         self.seats.add(Kind::Batch(Arc::new(job))).map_err(JobError::NotStarted)?;
         let outcome = outcome.await.map_err(|_| Refusal::from(UnitError::Halted));
         self.once_safe(outcome).await?.map_err(JobError::Abended)
+    }
+
+    async fn turn_at_job(&self, request: &JobRequest) -> Result<Option<Reservation>, JobError> {
+        if self.store.plex().is_none() {
+            return Ok(None);
+        }
+        let input = request.input.as_ref().map_or("", Name::as_str);
+        let key = turn_key("job", &format!("{} {} {input}", request.program, request.psb()));
+        let turn = match tokio::time::timeout(HAND_OVER, self.store.reserve(key.clone())).await {
+            Ok(turn) => turn.map(Some),
+            Err(_) => self.store.try_reserve(key).await,
+        };
+        let elsewhere = || JobError::NotStarted("it is running already, on another member.".into());
+        turn.map_err(Refusal::from)?.ok_or_else(elsewhere).map(Some)
     }
 
     fn check_job(&self, request: &JobRequest) -> Result<Option<Arc<Queue>>, String> {
@@ -215,6 +237,7 @@ impl Hub {
     /// Closes a job's region, and tells whoever waits for it. Only the first outcome counts.
     pub fn end_job(&self, seat: &Seat, job: &Job, outcome: Result<JobReport, String>) {
         seat.close();
+        job.turn.lock().take();
         let Some(sender) = job.outcome.lock().take() else { return };
         if let (Err(reason), None) = (&outcome, &job.input) {
             let (program, reason) = (job.request.program, excerpt(reason.as_bytes(), 200));

@@ -1,13 +1,11 @@
 //! A region's actor in its seat: how it gets its programs, and their messages.
 
-use std::cell::RefCell;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_runtime::UnitError;
-use downey_runtime::plex::Reservation;
 
 use super::seat::SeatState;
 use super::{Hint, Kind, MayGoOn, Post, Seat};
@@ -24,8 +22,6 @@ pub struct Occupant {
     seat: Arc<Seat>,
     number: u64,
     post: Arc<Post>,
-    /// Keeps a serial program from running on other members of a plex.
-    turn: RefCell<Option<Reservation>>,
 }
 
 impl Occupant {
@@ -41,7 +37,7 @@ impl Occupant {
         }
         seat.vacate(&hub, &mut state);
         drop(state);
-        Self { hub, seat, number, post, turn: RefCell::default() }
+        Self { hub, seat, number, post }
     }
 
     /// Its seat.
@@ -109,7 +105,7 @@ impl Occupant {
 
     /// Gives the code back.
     pub fn end_assignment(&self) {
-        self.turn.take();
+        self.give_up_turn();
         self.post.doomed.store(false, Ordering::Relaxed);
         self.if_seated(|state| self.seat.vacate(&self.hub, state));
     }
@@ -141,11 +137,11 @@ impl Occupant {
             }
             let mut work = None;
             if may_wait && queue.takes_turns() {
-                Box::pin(self.take_turn(queue)).await?;
-                if self.turn.borrow().is_none() && (definition.wait_for_input || pseudo_wfi) {
+                let has_turn = Box::pin(self.take_turn(queue)).await?;
+                if !has_turn && (definition.wait_for_input || pseudo_wfi) {
                     Box::pin(self.wait_for_input(queue)).await;
                     continue;
-                } else if self.turn.borrow().is_none() {
+                } else if !has_turn {
                     return Ok(None);
                 }
             }
@@ -172,16 +168,23 @@ impl Occupant {
     }
 
     /// Lets other members have the program between two of its units, and takes it again if there is
-    /// work.
-    async fn take_turn(&self, queue: &Queue) -> Result<(), UnitError> {
-        self.turn.take();
-        if queue.waiting() > 0 {
-            self.post.idle.store(true, Ordering::Relaxed);
-            let turn = queue.turn(&self.hub.store).await;
-            self.post.idle.store(false, Ordering::Relaxed);
-            self.turn.replace(Some(turn?));
+    /// work. Says whether it has.
+    async fn take_turn(&self, queue: &Queue) -> Result<bool, UnitError> {
+        self.give_up_turn();
+        if queue.waiting() == 0 {
+            return Ok(false);
         }
-        Ok(())
+        self.post.idle.store(true, Ordering::Relaxed);
+        let turn = queue.turn(&self.hub.store).await;
+        self.post.idle.store(false, Ordering::Relaxed);
+        let turn = turn?;
+        Ok(self.post.charge().map(|mut charge| charge.turn = Some(turn)).is_some())
+    }
+
+    fn give_up_turn(&self) {
+        if self.hub.store.plex().is_some() {
+            drop(self.post.charge().and_then(|mut charge| charge.turn.take()));
+        }
     }
 
     async fn may_reschedule_quickly(&self, queue: &Queue) -> bool {
@@ -194,7 +197,7 @@ impl Occupant {
     }
 
     async fn wait_for_input(&self, queue: &Queue) {
-        self.turn.take();
+        self.give_up_turn();
         let mut stirred = pin!(queue.stirred.notified());
         stirred.as_mut().enable();
         if queue.waiting() > 0 || !queue.is_started() {

@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use downey_runtime::env::ProcessorClock;
+use downey_runtime::plex::Reservation;
 use downey_runtime::{Age, Store};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
@@ -40,6 +41,8 @@ pub struct Charge {
     pub(super) unit: Option<Age>,
     /// Tells one message's time from the next one's.
     pub(super) step: u64,
+    /// Keeps a serial program from running on other members of a plex.
+    pub(super) turn: Option<Reservation>,
 }
 
 impl Charge {
