@@ -25,6 +25,8 @@ RETENTION = {
     "DOWNEY_RECOVERY_GENMAX": "2",
     "DOWNEY_LOG_ARCHIVE_SIZE": "32MiB",
 }
+# A cache that is still filling after the first third would look like a leak.
+SMALL_CACHE = {"DOWNEY_STORE_CACHE_SIZE": "48MiB"}
 
 
 class SoakedPair(Pair):
@@ -34,7 +36,7 @@ class SoakedPair(Pair):
 
     def __init__(self, folder: Path, scale: int, binary: Path) -> None:
         super().__init__(folder, scale, binary)
-        self.env |= RETENTION
+        self.env |= RETENTION | SMALL_CACHE
         self._gateway_address = ""
         self._changes = 0
         self.survivor_is_active = True

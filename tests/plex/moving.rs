@@ -85,6 +85,8 @@ fn init_loads_a_sample_into_the_plex() {
     let (folder, engine) = (Folder::empty(), Postgres::new());
     let setting = format!("plex.url={}", engine.url());
     folder.run("init", &["--sample", "bank", "--set", &setting]).succeeds();
+    let permissions = std::fs::metadata(folder.join("downey.toml")).unwrap().permissions();
+    assert_eq!(std::os::unix::fs::PermissionsExt::mode(&permissions) & 0o077, 0);
     assert_eq!(folder.serve(&[]).transact("DEBCRED 100000 10 1 5"), "OK 5");
     assert_eq!(engine.query("SELECT count(*) > 100000 FROM downey_entries"), "t");
 }

@@ -107,7 +107,15 @@ fn fill(
         env.disk().replace(&path, text.as_bytes()).map_err(Failure::writing(&path))
     };
     let heading = "# The settings of this system. Any that is left out has its default.\n";
-    write(folder.path.join(SETTINGS_FILE), &(heading.to_owned() + &given.to_toml()))?;
+    let (file, text) = (folder.path.join(SETTINGS_FILE), heading.to_owned() + &given.to_toml());
+    if settings.plex.is_on() {
+        // The URL may hold a password.
+        let private = env.disk().open_private(&file);
+        let written = private.and_then(|it| it.write_at(0, text.as_bytes()).and(it.sync()));
+        written.map_err(Failure::writing(&file))?;
+    } else {
+        write(file, &text)?;
+    }
     let defs = folder.path.join(DEFS_FOLDER);
     fs::create_dir_all(&defs).map_err(Failure::writing(&defs))?;
     let Some((sample, scale)) = sample else {
