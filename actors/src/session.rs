@@ -148,6 +148,24 @@ impl Hub {
         Ok(Session { lterm, node: Some(node), response, engaged, ..session })
     }
 
+    /// As [`Hub::log_on`], for `client`, whose refusal is a violation while security is on. The user
+    /// that it has `named` counts only if it has not signed on.
+    pub(crate) fn log_on_client(
+        &self,
+        name: Name,
+        client: Principal,
+        named: Option<Name>,
+    ) -> Result<Session, Refusal> {
+        let outcome = self.log_on(name, client.user().or(named));
+        if let Err(Refusal::LogonRefused(why)) = &outcome
+            && self.security.is_on()
+        {
+            let why: String = why.chars().take(300).collect();
+            self.violation(&client, format!("the logon exit refused the terminal {name}: {why}"));
+        }
+        outcome.map(|session| session.used_by(client))
+    }
+
     /// The LTERM that a terminal's input comes from.
     pub(crate) fn source_at(&self, node: &Node) -> Name {
         self.lterms_at(node).first().copied().unwrap_or(node.name)

@@ -1,10 +1,11 @@
-//! Any DFSDDLT0 deck, BTS script, DBRC deck or line at the `dli` prompt is read, or refused.
+//! Any DFSDDLT0 deck, BTS script, DBRC deck, line at the `dli` prompt or code for `explain` is
+//! read, or refused.
 
 use std::sync::LazyLock;
 
 use downey_config::{Definitions, Name};
 
-static SHOP: LazyLock<Definitions> = LazyLock::new(|| {
+pub static SHOP: LazyLock<Definitions> = LazyLock::new(|| {
     crate::definitions(
         " DBD NAME=SHOP,ACCESS=HDAM
  SEGM NAME=CUST,BYTES=11

@@ -36,10 +36,14 @@ mod copybook;
 mod decks;
 mod files;
 mod frames;
+mod http;
 mod macros;
+mod messages;
 mod screens;
+mod secrets;
 mod settings;
 mod sql;
+mod statements;
 mod unload;
 
 targets! {
@@ -51,10 +55,14 @@ targets! {
     decks: 2000,
     files: 500,
     frames: 3000,
+    http: 2000,
     macros: 200,
+    messages: 3000,
     screens: 200,
+    secrets: 300,
     settings: 200,
     sql: 2000,
+    statements: 400,
     unload: 500,
 }
 

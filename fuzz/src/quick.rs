@@ -1,7 +1,10 @@
 //! Runs a target on its seeds and on mutations of them, which are the same each time.
+//!
+//! `FUZZ_SECONDS` has it go on to further mutations for that long.
 
 use std::panic::catch_unwind;
 use std::path::Path;
+use std::time::Instant;
 
 use fastrand::Rng;
 
@@ -18,12 +21,18 @@ const AWKWARD: [&[u8]; 10] = [
     "\u{2028}".as_bytes(),
 ];
 
-pub fn run(name: &str, target: fn(&[u8]), mutations: u64) {
+pub fn seeds(name: &str) -> Vec<Vec<u8>> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(name);
     let mut files = Vec::from_iter(folder.read_dir().unwrap().map(|entry| entry.unwrap().path()));
     files.sort();
-    let seeds = Vec::from_iter(files.iter().map(|file| std::fs::read(file).unwrap()));
-    let mutated = (0..mutations).map(|number| mutation(&seeds, &mut Rng::with_seed(number)));
+    files.iter().map(|file| std::fs::read(file).unwrap()).collect()
+}
+
+pub fn run(name: &str, target: fn(&[u8]), mutations: u64) {
+    let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |it| it.parse().expect("FUZZ_SECONDS"));
+    let (seeds, began) = (seeds(name), Instant::now());
+    let numbers = (0..).take_while(|&it| it < mutations || began.elapsed().as_secs() < seconds);
+    let mutated = numbers.map(|number| mutation(&seeds, &mut Rng::with_seed(number)));
     for input in seeds.iter().cloned().chain(mutated) {
         assert!(catch_unwind(|| target(&input)).is_ok(), "the input: {}", input.escape_ascii());
     }

@@ -67,3 +67,9 @@ pub fn fuzz(input: &[u8]) {
         }
     }
 }
+
+/// Reads a fuzzer's lines as the segments of a queued message.
+#[doc(hidden)]
+pub fn fuzz_message<M: FromMessage>(input: &[u8], may_have_code: bool) -> Option<M> {
+    typed::decode(input.split(|&byte| byte == b'\n'), may_have_code).ok()
+}

@@ -91,6 +91,12 @@ impl TestSystem {
         self.running = Some(expect(self.setup().and_then(Running::start)));
     }
 
+    /// The running tree, for a fuzzer.
+    #[doc(hidden)]
+    pub fn hub(&self) -> Arc<Hub> {
+        self.with_hub(async |hub| hub.clone())
+    }
+
     /// Restarts with other code, as a deployment does.
     #[track_caller]
     pub fn upgrade(&mut self, application: Application) {

@@ -180,7 +180,7 @@ macro_rules! scripts {
 scripts! {
     client_ids commit_then_send confirmation connect_conversations conversations gateway http lterms
     response_mode spa tpipes sign_on idle_terminals nodes terminal_modes
-    users privacy program_authority guessing shared_terminals
+    users privacy program_authority guessing shared_terminals refused_logons
 }
 
 #[test]

@@ -309,4 +309,14 @@ fn no_route_is_open_but_those_that_show_nothing() {
     let head = format!("Host: elsewhere.test\r\nAuthorization: {authorization}");
     rebound.write(format!("GET /v1/monitor HTTP/1.1\r\n{head}\r\n\r\n")).unwrap();
     rebound.response().unwrap().is_problem(403, "FOREIGN_HOST");
+
+    let violations = administer(&server, "QRY VIOLATION LIMIT(5000)");
+    let count = |code: &str| -> u64 {
+        let rows = violations.as_array().unwrap().iter();
+        let rows = rows.filter(|row| row["Text"] == format!("refused as {code}"));
+        let rows = rows.filter(|row| row["Source"] == "HTTP 127.0.0.1");
+        rows.map(|row| row["Count"].as_u64().unwrap()).sum()
+    };
+    assert_eq!([count("FOREIGN_ORIGIN"), count("FOREIGN_HOST")], [2, 1], "{violations}");
+    assert!(!violations.to_string().contains("elsewhere"), "{violations}");
 }

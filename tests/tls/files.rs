@@ -7,7 +7,7 @@ use downey::Tls;
 use downey_wire::connect::{Client, Header};
 
 use super::{DAY, Site, block_on, status};
-use crate::harness::{Folder, assert_has, downey};
+use crate::harness::{Folder, assert_has, downey, run};
 
 #[test]
 fn the_command_prints_settings_that_work() {
@@ -113,4 +113,26 @@ fn a_client_refuses_a_certificate_that_expires_while_the_system_runs() {
         status(server.address("http"), site.trust()).err()
     });
     assert_has(&refusal.to_string(), "its certificate expired at");
+}
+
+/// A system stands in for the service, so any answer shows that the handshake has succeeded.
+#[test]
+fn a_bucket_is_trusted_by_the_machine_or_by_the_setting() {
+    let (site, copied) = (Site::bank(), Folder::bank());
+    let (server, authority) = (site.serve(&[]), site.file("tls/authority.pem"));
+    let endpoint = format!("recovery.s3_endpoint=https://{}", server.address("http"));
+    site.issue("other", &[]);
+    for (setting, of_machine, reason) in [
+        ("", "other/authority.pem", "invalid peer certificate"),
+        ("", "tls/authority.pem", "the service answered"),
+        (&*authority, "other/authority.pem", "the service answered"),
+        ("none.pem", "tls/authority.pem", "none.pem cannot be read"),
+    ] {
+        let setting = format!("tls.authority={setting}");
+        let settings = ["recovery.copies=s3://backup/copies", &*endpoint, &*setting];
+        let mut copy = copied.command("db copy", settings.map(|it| ["--set", it]).as_flattened());
+        copy.env("AWS_ACCESS_KEY_ID", "test-key").env("AWS_SECRET_ACCESS_KEY", "test-secret");
+        copy.env("SSL_CERT_FILE", site.file(of_machine));
+        run(copy.env_remove("AWS_SESSION_TOKEN"), "").fails_with(reason);
+    }
 }

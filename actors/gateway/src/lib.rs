@@ -16,4 +16,6 @@ mod upstream;
 pub use blocking::BlockingClient;
 pub use client::{Client, ClientError};
 pub use finder::BadAddress;
+#[doc(hidden)]
+pub use front::http::fuzz;
 pub use front::{Gateway, GatewayError, Options};

@@ -17,6 +17,8 @@ mod session;
 mod translate;
 mod types;
 
+#[doc(hidden)]
+pub use listener::fuzz_session;
 pub use listener::odbm;
 pub use schema::Copybooks;
 

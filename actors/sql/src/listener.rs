@@ -112,3 +112,12 @@ async fn accept_into(
     })
     .await
 }
+
+/// Serves a fuzzer's connection to its end, on this thread.
+#[doc(hidden)]
+pub fn fuzz_session(hub: &Arc<Hub>, stream: Stream) -> io::Result<()> {
+    let reactor = Reactor(Some(Builder::new_current_thread().enable_all().build()?));
+    let link = Link::new(reactor, stream, None, Arc::default(), &hub.settings);
+    session::serve(hub, &Copybooks::default(), link, ([127, 0, 0, 1], 0).into());
+    Ok(())
+}

@@ -193,6 +193,7 @@ pub fn fuzz(text: &str) {
     crate::desk::requests::Request::parse(text);
     redacted(text);
     for word in text.split([' ', '(', ')']) {
+        words::fits(word, "IMS1");
         csl::timetable::span(word);
         csl::timetable::time_of_day(word);
         csl::timetable::moment(word);

@@ -9,7 +9,7 @@ use downey_runtime::{Key, QueueId, Timestamp, Unit, UnitError};
 
 use super::{Call, CallResult, kind};
 use crate::Hub;
-use crate::message::{Message, Origin, QueueKind, text_of};
+use crate::message::{Message, Origin, QueueKind, Route, text_of};
 
 /// A call that has no result yet.
 #[derive(Encode, Decode)]
@@ -19,11 +19,20 @@ pub(crate) struct Pending {
     pub reply_to: Name,
     origin: Origin,
     pub asked: Timestamp,
+    /// That of the result, which says whether input from a link caused the call.
+    route: Route,
 }
 
 impl Record for Pending {
     const KIND: &'static str = "outside call";
-    const VERSION: u8 = 1;
+    const VERSION: u8 = 2;
+
+    /// Version 1 had no route.
+    fn migrate(version: u8, bytes: &[u8]) -> Option<Self> {
+        let read = bincode::decode_from_slice(bytes, bincode::config::standard());
+        let ((call, key, reply_to, origin, asked), _) = read.ok().filter(|_| version == 1)?;
+        Some(Self { call, key, reply_to, origin, asked, route: Route::Nowhere })
+    }
 }
 
 impl Pending {
@@ -64,7 +73,7 @@ pub fn add(
     hub: &Hub,
     unit: &mut Unit,
     (destination, call, reply_to): (Name, &Call, Name),
-    origin: Origin,
+    (origin, route): (Origin, Route),
 ) -> Result<(), Refused> {
     if !hub.effects.lanes.contains_key(&destination) {
         return Err(Refused::UnknownDestination);
@@ -77,7 +86,7 @@ pub fn add(
     }
     let asked = hub.env().now();
     let key = format!("{:016x}{:016x}", hub.env().random(), asked.0);
-    let value = Pending { call: call.clone(), key, reply_to, origin, asked }.to_value();
+    let value = Pending { call: call.clone(), key, reply_to, origin, asked, route }.to_value();
     if value.len() as u64 > hub.settings.limits.message_size.as_u64() {
         return Err(Refused::TooLarge);
     }
@@ -92,7 +101,7 @@ pub(crate) async fn conclude(
     outcome: Result<(u16, &[u8]), &str>,
 ) -> Result<bool, UnitError> {
     let Some(value) = unit.claim(entry).await? else { return Ok(false) };
-    let Pending { call, key, reply_to, origin, .. } = Pending::from_value(&value)?;
+    let Pending { call, key, reply_to, origin, route, .. } = Pending::from_value(&value)?;
     let (status, body) = outcome.unwrap_or_default();
     let result = CallResult {
         destination: destination.to_string(),
@@ -104,6 +113,7 @@ pub(crate) async fn conclude(
     };
     let text = format!("{reply_to} {}", serde_json::json!(result));
     let message = Message::new(reply_to, [text].into_iter().collect(), origin, hub.env().now());
+    let message = Message { route, ..message };
     unit.enqueue(QueueKind::Input.of(reply_to), message.to_value()).map(|()| true)
 }
 
@@ -112,5 +122,21 @@ pub(crate) fn failures(hub: &Hub, destination: Name, entry: &Key) -> (u32, Strin
     match hub.effects.lanes.get(&destination) {
         Some(lane) => lane.failures.lock().get(entry).cloned().unwrap_or_default(),
         None => (0, "this system has no such destination".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_was_stored_with_no_route_is_read() {
+        let origin = Origin { lterm: Name::new("DESK"), user: Some(Name::new("ANN")) };
+        let stored = (1u8, Call::get("/rates"), "key", Name::new("PAID"), origin, Timestamp(7));
+        let value = bincode::encode_to_vec(stored, bincode::config::standard()).unwrap();
+        let read = Pending::from_value(&value).unwrap();
+        assert_eq!((read.call, &*read.key), (Call::get("/rates"), "key"));
+        assert_eq!((read.reply_to, read.origin), (Name::new("PAID"), origin));
+        assert_eq!((read.asked, read.route), (Timestamp(7), Route::Nowhere));
     }
 }

@@ -19,6 +19,7 @@ use futures_util::future::LocalBoxFuture;
 use impatient::Impatient;
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::security::Principal;
 use crate::{Hub, groups};
 
 /// Whatever serves terminals, and sets their bounds: a system, or a gateway in front of one.
@@ -29,6 +30,8 @@ pub trait Host: Send + Sync {
     fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit>;
     /// Runs the terminal of one connection.
     fn adopt(&self, kind: &str, peer: SocketAddr, terminal: LocalBoxFuture<'static, ()>);
+    /// Hears that a client was turned away before any sign-on. `what` has none of the client's text.
+    fn note_stranger(&self, _client: Principal, _what: String) {}
 }
 
 impl Host for Hub {
@@ -43,6 +46,12 @@ impl Host for Hub {
     fn adopt(&self, kind: &str, peer: SocketAddr, terminal: LocalBoxFuture<'static, ()>) {
         let name = format!("{kind} {peer} {:08x}", self.env().random() as u32);
         self.supervisor.adopt(groups::NETWORK, name, terminal);
+    }
+
+    fn note_stranger(&self, client: Principal, what: String) {
+        if self.security.is_on() {
+            self.violation(&client, what);
+        }
     }
 }
 

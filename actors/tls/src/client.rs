@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Debug};
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use rustls::pki_types::{CertificateDer, ServerName};
@@ -11,12 +11,18 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use crate::explain::{explain_handshake, refusal};
-use crate::files::{Contents, Renewable};
+use crate::files::{Contents, Pem, Renewable};
 use crate::verify::Exactly;
 use crate::{Files, Secured, TlsError};
 
 static MACHINE_AUTHORITIES: LazyLock<Vec<CertificateDer<'static>>> =
     LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+
+/// The machine's authorities and those in `file`, for a library that sets up its own TLS.
+pub fn authorities_with(file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let own = file.map(|file| Pem::read("authority", file)?.certificates()).transpose()?;
+    Ok(own.into_iter().flatten().chain(MACHINE_AUTHORITIES.iter().cloned()).collect())
+}
 
 /// How a client speaks TLS: whom it trusts, and what it shows to a server that asks.
 ///

@@ -17,7 +17,7 @@ mod verify;
 use std::sync::Arc;
 
 pub use args::TlsArgs;
-pub use client::{Connection, Tls, dial};
+pub use client::{Connection, Tls, authorities_with, dial};
 pub use explain::{explain, is_refusal};
 pub use files::{Files, TlsError};
 pub use issue::{Authority, Issued, Purpose};

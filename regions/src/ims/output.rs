@@ -294,14 +294,14 @@ impl Session {
         Some((hub, hub.principal_of_program(input, self.user_of_job())))
     }
 
-    /// The origin of work that keeps no trace of a link: its user is the one whose authority counts.
+    /// The origin, with the user whose authority counts.
     pub(super) fn acting_origin(&self) -> Origin {
         let origin = self.origin();
         self.principal().map_or(origin, |(_, it)| Origin { user: it.user(), ..origin })
     }
 
     /// Input that is caused by input from a link must not gain an authority by being sent from here.
-    fn route_of_switch(&self, destination: Name) -> Option<Route> {
+    pub(super) fn route_of_switch(&self, destination: Name) -> Option<Route> {
         self.hub
             .as_ref()
             .filter(|it| it.security.is_on() && it.queues.contains_key(&destination))?;

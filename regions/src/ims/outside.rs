@@ -8,6 +8,7 @@ use downey_actors::effects::Call;
 use downey_actors::effects::callout::Unanswered;
 use downey_actors::effects::calls::{self, Refused};
 use downey_actors::effects::delayed;
+use downey_actors::message::Route;
 use downey_config::Name;
 use downey_dli::Status;
 use downey_runtime::Timestamp;
@@ -95,8 +96,9 @@ impl Session {
             return Ok(Status::QH);
         }
         let origin = self.acting_origin();
+        let route = self.route_of_switch(reply_to).unwrap_or(Route::Nowhere);
         let Some(hub) = &self.hub else { return Ok(Status::AD) };
-        match calls::add(hub, &mut self.unit, (destination, call, reply_to), origin) {
+        match calls::add(hub, &mut self.unit, (destination, call, reply_to), (origin, route)) {
             Ok(()) => Ok(Status::OK),
             Err(Refused::UnknownDestination) => Ok(Status::A1),
             Err(Refused::UnknownTransaction) => Ok(Status::QH),

@@ -113,7 +113,7 @@ impl ToMessage for () {
 
 /// Reads the segments of a queued message, without the transaction code that may start the first.
 /// They are the lines of a text, or the pieces of one JSON value.
-pub(super) fn decode<'a, M: FromMessage>(
+pub(crate) fn decode<'a, M: FromMessage>(
     mut segments: impl Iterator<Item = &'a [u8]>,
     may_have_code: bool,
 ) -> Result<M, String> {

@@ -24,6 +24,7 @@ pub use downey_derive::{Message, Segment};
 pub use error::{Error, ErrorKind, Result, reject, retry_later};
 pub use field::{Encoding, Field, KeyField};
 pub(crate) use job::JobHost;
+pub(crate) use message::decode;
 pub use message::{FromMessage, Message, ToMessage};
 pub(crate) use program::{Host, JsonCheck};
 pub use program::{IntoProgram, Program};

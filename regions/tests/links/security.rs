@@ -81,3 +81,32 @@ fn input_from_a_link_gains_no_authority_by_a_switch_a_timer_or_a_command() {
         }
     });
 }
+
+#[test]
+fn the_result_of_an_outside_call_has_only_the_authority_of_the_input_from_a_link() {
+    World::run(1, async |world| {
+        let mut plans = plans([""; 3]);
+        let settings = ["security.msc_check=none", "effects.http=FAR=http://127.0.0.1:7009"];
+        plans[1].settings.extend(settings.map(String::from));
+        let [first, second, _third] = start(&world, &plans).await;
+        for text in [
+            "UPD SECURITY START(CHECKS) ADMIN(BOSS) PASSWORD(Sesame-1)",
+            "CRE USERID NAME(ADA)",
+            "CRE PROFILE TYPE(TRAN) NAME(ANY) READ(ADA)",
+        ] {
+            command(&second, 0, text).await;
+        }
+        for (site, user, status) in [
+            (&first, None, "[A4]"),
+            (&first, Some("EVE"), "[A4]"),
+            (&first, Some("ADA"), "[  ]"),
+            (&second, None, "[  ]"),
+        ] {
+            let mut input = entry("ON2 x;WHO;ASK ON2 CALL 0 CHNG ANY", None);
+            input.origin.user = user.map(Name::new);
+            assert_has(&describe(site.hub().await.enter(input).await), "DESK");
+            pause(3000).await;
+            assert_has(&plans[1].journal.take().concat(), &format!("{status} 0 CHNG ANY"));
+        }
+    });
+}

@@ -34,6 +34,14 @@ pub fn install() {
     downey_runtime::plex::install(|settings| Ok(Arc::new(Postgres::new(settings)?)));
 }
 
+/// Gives the reader of `plex.url` a fuzzer's input. It connects to nothing.
+#[doc(hidden)]
+pub fn fuzz(url: &str) {
+    let mut settings = Settings::default();
+    settings.plex.url = url.into();
+    let _ = Postgres::new(&settings);
+}
+
 struct Postgres {
     servers: Vec<Server>,
     tls: Option<Tls>,

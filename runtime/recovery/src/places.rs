@@ -13,7 +13,7 @@ use crate::s3::Bucket;
 fn shelf(env: &Env, settings: &Settings, place: &str) -> Result<Arc<dyn Shelf>> {
     let keys = Keys::of(settings).map_err(OpenError::Key)?;
     Ok(match place.strip_prefix("s3://") {
-        Some(path) => Arc::new(Bucket::open(&settings.recovery, path, keys)?),
+        Some(path) => Arc::new(Bucket::open(settings, path, keys)?),
         None => Arc::new(FolderShelf::new(env, place, &keys)),
     })
 }

@@ -5,16 +5,17 @@
 
 use std::fmt;
 use std::io::{self, ErrorKind, Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use downey_config::settings::RecoverySettings;
+use downey_config::Settings;
 use downey_runtime::journal::{Draft, Shelf};
 use downey_runtime::keys::Keys;
 use rusty_s3::actions::{CreateMultipartUpload, ListObjectsV2};
 use rusty_s3::{Credentials, S3Action, UrlStyle};
 use ureq::http::{Method, Request, Response};
-use ureq::tls::TlsConfig;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Agent, Body};
 
 use crate::{Error, Result};
@@ -38,7 +39,7 @@ pub(crate) struct Bucket {
 
 impl Bucket {
     /// `path` is `BUCKET/PREFIX`.
-    pub fn open(settings: &RecoverySettings, path: &str, keys: Keys) -> Result<Self> {
+    pub fn open(settings: &Settings, path: &str, keys: Keys) -> Result<Self> {
         let credentials = Credentials::from_env().ok_or_else(|| {
             Error(format!(
                 "RCV010 s3://{path} needs keys. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
@@ -48,13 +49,14 @@ impl Bucket {
             Error(format!("RCV010 recovery.s3_endpoint cannot lead to s3://{path}: {cause}."))
         };
         let (name, prefix) = path.split_once('/').unwrap_or((path, ""));
-        let endpoint = settings.s3_endpoint.parse().map_err(|cause| wrong(&cause))?;
-        let region = settings.s3_region.clone();
+        let endpoint = settings.recovery.s3_endpoint.parse().map_err(|cause| wrong(&cause))?;
+        let region = settings.recovery.s3_region.clone();
         let bucket = rusty_s3::Bucket::new(endpoint, UrlStyle::Path, name.to_owned(), region);
         #[allow(deprecated, reason = "it is far quicker to build than the other provider")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let tls = TlsConfig::builder().root_certs(roots(settings).map_err(|cause| wrong(&cause))?);
         let config = Agent::config_builder()
-            .tls_config(TlsConfig::builder().unversioned_rustls_crypto_provider(provider).build())
+            .tls_config(tls.unversioned_rustls_crypto_provider(provider).build())
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
@@ -116,6 +118,17 @@ impl Bucket {
     fn key(&self, name: &str) -> String {
         format!("{}{name}", self.prefix)
     }
+}
+
+/// The machine's authorities and `tls.authority`. An endpoint that has no TLS needs neither.
+fn roots(settings: &Settings) -> std::result::Result<RootCerts, String> {
+    if !settings.recovery.s3_endpoint.to_ascii_lowercase().starts_with("https:") {
+        return Ok(RootCerts::new_with_certs(&[]));
+    }
+    let file = Some(&settings.tls.authority).filter(|it| !it.is_empty()).map(Path::new);
+    let all = downey_tls::authorities_with(file)
+        .map_err(|why| why.to_string().trim_end_matches('.').to_owned())?;
+    Ok(all.iter().map(|it| Certificate::from_der(it).to_owned()).into())
 }
 
 fn text_of(response: &mut Response<Body>) -> io::Result<String> {

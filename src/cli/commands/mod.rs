@@ -140,10 +140,11 @@ impl Command {
     }
 }
 
-/// Gives the readers of decks and scripts a fuzzer's input.
+/// Gives the readers of decks, scripts and codes a fuzzer's input.
 #[doc(hidden)]
 pub fn fuzz(input: &[u8], dbd: &downey_config::Dbd) {
     let text = String::from_utf8_lossy(input);
+    explain::fuzz(&text);
     dli::cards::is_deck(input);
     let _ = dli::deck::parse(input);
     for current in [None, Some((&dbd.segments[0], &b"short"[..]))] {

@@ -163,3 +163,10 @@ fn unavailable(front: &Front, miss: Miss) -> HttpResponse {
     };
     problem(StatusCode::SERVICE_UNAVAILABLE, code, detail)
 }
+
+/// Gives a fuzzer's request to what decides where it goes, and whether it may be repeated.
+#[doc(hidden)]
+pub fn fuzz(request: &HttpRequest, body: &[u8]) {
+    placement(request, body, is_transaction(request, body));
+    let _ = crate::BadAddress::check(&String::from_utf8_lossy(body));
+}

@@ -2,7 +2,7 @@
 //! connections.
 
 mod connect;
-mod http;
+pub(crate) mod http;
 mod tn3270;
 
 use std::io;

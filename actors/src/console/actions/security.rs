@@ -262,10 +262,17 @@ fn replace_user(now: &Directory, name: Name, user: Option<User>) -> Result<Fact,
 }
 
 fn require_free(now: &Directory, name: Name, count: usize) -> Result<(), Objection> {
-    match (now.knows(name), count < MAX_ENTRIES) {
-        (true, _) => objection(Code::Exists, "exists already, as a user or a group"),
-        (_, false) => objection(Code::WrongState, format!("there are {MAX_ENTRIES} already")),
-        _ => Ok(()),
+    match now.knows(name) {
+        true => objection(Code::Exists, "exists already, as a user or a group"),
+        false => require_room(count),
+    }
+}
+
+/// Refuses one more user, group or profile beside `count` of its kind.
+fn require_room(count: usize) -> Result<(), Objection> {
+    match count < MAX_ENTRIES {
+        true => Ok(()),
+        false => objection(Code::WrongState, format!("there are {MAX_ENTRIES} already")),
     }
 }
 
@@ -445,14 +452,14 @@ async fn set_profiles(call: &Call) -> Outcome {
                 ("CREATE", Some(_)) => {
                     return objection(Code::Exists, "exists already; UPD PROFILE changes it");
                 }
-                ("CREATE", None) if now.profiles().count() >= MAX_ENTRIES => {
-                    return objection(Code::WrongState, format!("there are {MAX_ENTRIES} already"));
-                }
                 ("CREATE", None) if class == Class::Command && !fits_a_command(name) => {
                     let form = "give the short verb and first keyword, as in STO.TRAN or STO.*";
                     return objection(Code::Invalid, format!("fits no command; {form}"));
                 }
-                ("CREATE", None) => Some(permit(call, now, Profile::default())?),
+                ("CREATE", None) => {
+                    require_room(now.profiles().count())?;
+                    Some(permit(call, now, Profile::default())?)
+                }
                 (_, None) => return objection(Code::NotFound, "not found; QRY PROFILE lists them"),
                 ("UPDATE", Some(profile)) => Some(permit(call, now, profile.clone())?),
                 (_, Some(_)) => None,
@@ -570,4 +577,20 @@ async fn query_violations(call: &Call) -> Outcome {
         report.add(format!("{:.3}", calendar(time)), fields);
     }
     report.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn there_is_room_for_as_many_users_groups_and_profiles_as_the_manual_says() {
+        let (now, name) = (Directory::default(), Name::new("ANN"));
+        for check in [&require_room as &dyn Fn(_) -> _, &|count| require_free(&now, name, count)] {
+            assert!(check(99_999).is_ok());
+            let (code, why) = check(100_000).err().unwrap();
+            assert!(matches!(code, Code::WrongState));
+            assert_eq!(why, "there are 100000 already");
+        }
+    }
 }

@@ -87,7 +87,7 @@ async fn attend(
         return voice.report(Status::DUPLICATE_CLIENT_ID).await;
     };
     let user = signer.principal.user().or(Name::from_bytes(header.user.as_bytes()));
-    let Ok(mut session) = hub.log_on(claim.id, user).map(|it| it.used_by(signer.principal)) else {
+    let Ok(mut session) = hub.log_on_client(claim.id, signer.principal, user) else {
         return voice.report(Status::BAD_CREDENTIALS).await;
     };
     // A socket takes one input at a time anyway.

@@ -168,7 +168,7 @@ fn show(kind: FieldKind, bytes: &[u8]) -> String {
 }
 
 /// The reverse of [`show`]. Text and hexadecimal digits may be only the start of the key.
-fn read_key(field: &Field, text: &str) -> Option<Vec<u8>> {
+pub(super) fn read_key(field: &Field, text: &str) -> Option<Vec<u8>> {
     let digits =
         text.strip_prefix(['X', 'x']).and_then(|it| it.strip_prefix('\'')?.strip_suffix('\''));
     let (mut bytes, filler) = match (digits, field.kind) {

@@ -42,7 +42,7 @@ pub(super) fn checked_route(members: Vec<String>) -> Result<Vec<String>, Failure
 }
 
 /// Whether the client's first choice is this media type.
-fn prefers(request: &HttpRequest, kinds: &[&str]) -> bool {
+pub(super) fn prefers(request: &HttpRequest, kinds: &[&str]) -> bool {
     let accept = request.headers().get(header::ACCEPT).and_then(|value| value.to_str().ok());
     let first = accept.and_then(|accept| accept.split([',', ';']).next()).unwrap_or_default();
     kinds.iter().any(|kind| kind.eq_ignore_ascii_case(first.trim()))

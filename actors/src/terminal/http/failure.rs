@@ -22,6 +22,10 @@ impl Failure {
         Self { status, code: code.into(), detail: detail.into(), active: None }
     }
 
+    pub fn code(&self) -> &str {
+        &self.code
+    }
+
     pub fn bad_request(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "BAD_REQUEST", detail)
     }

@@ -34,6 +34,7 @@ use watchdog::Watchdog;
 
 use super::Host;
 use crate::Hub;
+use crate::security::{Principal, Way};
 
 /// The recipe for the listener.
 pub fn child(hub: &Arc<Hub>, listener: &Arc<dyn Listener>) -> Child {
@@ -72,13 +73,19 @@ pub async fn serve<H: Host + 'static>(
     listener: &dyn Listener,
     routes: impl FnOnce(&mut web::ServiceConfig),
 ) -> Result<(), Fault> {
-    let names = host.settings().listen.hosts.clone();
+    let checker = host.clone();
     let app = App::new()
         .app_data(web::Data::from(host.clone()))
         .wrap_fn(move |request, routes| {
-            match request::check_host_and_origin(request.request(), &names) {
+            match request::check_host_and_origin(
+                request.request(),
+                &checker.settings().listen.hosts,
+            ) {
                 Ok(()) => Either::Left(routes.call(request)),
                 Err(failure) => {
+                    let client =
+                        Principal::nobody(Way::Http, request.peer_addr().map(|it| it.ip()));
+                    checker.note_stranger(client, format!("refused as {}", failure.code()));
                     Either::Right(std::future::ready(Ok(request.error_response(failure))))
                 }
             }
@@ -110,4 +117,24 @@ pub async fn serve<H: Host + 'static>(
         watchdog.watch(timeout.saturating_mul(3), service.call((stream, Some(peer))))
     };
     super::accept(&host, listener, "http", terminal).await
+}
+
+/// Gives the readers of headers and of queries a fuzzer's request, with the `keys` to browse by.
+#[doc(hidden)]
+pub fn fuzz(request: &HttpRequest, keys: &[downey_config::Field]) {
+    let _ = request::check_host_and_origin(request, &["bank.test".into()]);
+    let _ = request::idempotency_key(request);
+    client::credentials(request);
+    commands::prefers(request, &["text/xml"]);
+    for (_, value) in request::query::<Vec<(String, String)>>(request).unwrap_or_default() {
+        for field in keys {
+            assert!(browsing::read_key(field, &value).is_none_or(|it| it.len() == field.bytes));
+        }
+    }
+    let given = operations::Parameters::of(request);
+    if let Ok(command) = given.and_then(|mut given| operations::command(request, &mut given)) {
+        assert!(command.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()));
+        assert_eq!(command.matches('(').count(), command.matches(')').count());
+        crate::console::fuzz(&command);
+    }
 }

@@ -33,10 +33,10 @@ pub(super) fn configure(config: &mut web::ServiceConfig) {
 }
 
 /// The parameters that have not been used yet.
-struct Parameters(BTreeMap<String, String>);
+pub(super) struct Parameters(BTreeMap<String, String>);
 
 impl Parameters {
-    fn of(request: &HttpRequest) -> Result<Self, Failure> {
+    pub fn of(request: &HttpRequest) -> Result<Self, Failure> {
         let mut parameters = BTreeMap::<String, String>::new();
         for (name, value) in request::query::<Vec<(String, String)>>(request)? {
             let allowed = |c: char| c.is_ascii_alphanumeric() || "@#$*%".contains(c);
@@ -153,7 +153,7 @@ fn stop_region(given: &mut Parameters) -> Result<String, Failure> {
     Ok(format!("/STOP REGION {regions}{abdump}{code}{cancel}"))
 }
 
-fn command(request: &HttpRequest, given: &mut Parameters) -> Result<String, Failure> {
+pub(super) fn command(request: &HttpRequest, given: &mut Parameters) -> Result<String, Failure> {
     let method = request.method();
     let takes = |allowed: &str| {
         if allowed.split(", ").any(|allowed| allowed == method.as_str()) {

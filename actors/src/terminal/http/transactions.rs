@@ -173,7 +173,7 @@ fn session(hub: &Shared, sender: &Sender, key: Option<&[u8]>) -> Result<Session,
         }
         (Some(lterm), _) => {
             hub.authorise_terminal(&hub.principal, lterm, None)?;
-            let session = hub.log_on(lterm, hub.principal.user().or(sender.user))?;
+            let session = hub.log_on_client(lterm, hub.principal, sender.user)?;
             hub.make_lterm(hub.source_of(&session))?;
             session
         }

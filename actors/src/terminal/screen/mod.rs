@@ -94,9 +94,8 @@ impl Seat {
                 .find(|name| hub.lterms.get(*name).is_none()),
         };
         let session = name
-            .and_then(|name| hub.log_on(name, client.user()).ok())
-            .ok_or(Rejection::BadName)?
-            .used_by(client);
+            .and_then(|name| hub.log_on_client(name, client, None).ok())
+            .ok_or(Rejection::BadName)?;
         match hub.make_lterm(hub.source_of(&session)) {
             Ok(_) => {}
             Err(Refusal::TooMany(_)) => return Err(Rejection::Unavailable),

@@ -95,3 +95,12 @@ fn unknown(code: &str, entries: &[Entry]) -> Failure {
          Connect, DBCTL and SQL are in docs/http.md, docs/dbctl.md and docs/sql.md."
     ))
 }
+
+/// Looks for a fuzzer's code among a few entries, since a comparison with all is slow.
+pub(super) fn fuzz(code: &str) {
+    static SOME: std::sync::LazyLock<Vec<Entry>> =
+        std::sync::LazyLock::new(|| catalogue::entries().into_iter().step_by(100).collect());
+
+    key(code);
+    let _ = unknown(code, &SOME);
+}
