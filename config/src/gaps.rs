@@ -61,6 +61,7 @@ pub const GAPS: &[Gap] = &[
         feature: Feature::Exit,
         severity: Warning,
         triggers: &[
+            ("DBD", Some("PSNAME")),
             ("SEGM", Some("COMPRTN")),
             ("XDFLD", Some("PSELRTN")),
             ("TYPE", Some("EDIT")),

@@ -23,6 +23,8 @@ PEERS: dict[str, type[Postgres | Redis]] = {Postgres.name: Postgres, Redis.name:
 SYSTEM_NAMES = (Downey.name, *PEERS)
 BASE_SCALE = 10
 WARM_UP_SECONDS = 1
+# Enough for a system at the base scale to read its data into its cache.
+FIRST_WARM_UP_SECONDS = 4
 S = TypeVar("S", bound=System)
 D = TypeVar("D", bound=Downey)
 
@@ -52,6 +54,7 @@ class Bench:
         self._scratch = scratch
         self._running: list[System] = []
         self._base: dict[str, System] = {}
+        self._warm: list[System] = []
 
     def base(self, name: str) -> System:
         """The system of this name at the base scale, which all sections share."""
@@ -111,7 +114,8 @@ class Bench:
             first = number % len(labels)
             for label in labels[first:] + labels[:first]:
                 system, clients = entrants[label]
-                rate = self.turn(system).measure(clients, self.options.seconds, WARM_UP_SECONDS)
+                warm_up = self._warm_up(system)
+                rate = self.turn(system).measure(clients, self.options.seconds, warm_up)
                 say(f"  round {number + 1}: {label}: {rate:,.0f} a second")
                 rates[label].append(rate)
         return rates
@@ -140,6 +144,12 @@ class Bench:
                 self.turn(system).audit()
         finally:
             self._discard(system)
+
+    def _warm_up(self, system: System) -> int:
+        if system.scale < BASE_SCALE or system in self._warm:
+            return WARM_UP_SECONDS
+        self._warm.append(system)
+        return FIRST_WARM_UP_SECONDS
 
     def _folder(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name.lower()}-", dir=self._scratch))

@@ -14,8 +14,7 @@ use crate::console::grammar::Kind::{Count, Generic, Topic, Word, WordOrAll};
 use crate::console::grammar::Takes::{Any, Nothing, One, Several};
 use crate::console::grammar::{Clause, Command};
 use crate::console::mistake::Mistake;
-use crate::console::report::{Fields, MAX_ROWS, Report, calendar, harmless, stamp};
-use crate::console::words::fits;
+use crate::console::report::{Fields, MAX_ROWS, Report, calendar, cut, harmless, stamp};
 use crate::message::QueueKind;
 
 const PLEX_NAME: &str = "CSLPLEX1";
@@ -80,10 +79,6 @@ pub const COMMANDS: &[Command] = &[
         .example("QRY AUDIT TYPE(CMD) FROM(2H)"),
 ];
 
-fn is_named(call: &Call, name: &str) -> bool {
-    call.names().is_empty() || call.names().iter().any(|word| fits(&word.text, name))
-}
-
 fn environment(call: &Call) -> &'static str {
     match call.hub.settings.system.environment {
         Environment::Dbdc => "DBDC",
@@ -96,7 +91,7 @@ async fn query_plex(call: &Call) -> Outcome {
     let mut report = Report::new(call, "IMSplex");
     let members = call.hub.csl.members.borrow().clone();
     for ((kind, name), member) in members {
-        if is_named(call, PLEX_NAME) && call.lets_pass("TYPE", &[kind.word()]) {
+        if call.covers(PLEX_NAME) && call.lets_pass("TYPE", &[kind.word()]) {
             let fields = vec![
                 ("Member", name.as_str().into()),
                 ("Type", kind.word().into()),
@@ -108,7 +103,7 @@ async fn query_plex(call: &Call) -> Outcome {
             report.add(PLEX_NAME, fields);
         }
     }
-    if call.is_master && is_named(call, PLEX_NAME) && call.lets_pass("TYPE", &["IMS"]) {
+    if call.is_master && call.covers(PLEX_NAME) && call.lets_pass("TYPE", &["IMS"]) {
         for member in call.hub.failed_members().await? {
             let fields = vec![
                 ("Member", member.name.as_str().into()),
@@ -226,7 +221,7 @@ async fn query_structures(call: &Call) -> Outcome {
         ("AUDITCMD", "LOG", commands, audited),
         ("AUDITMSG", "LOG", hub.store.queue_depth(MESSAGES), audited),
     ] {
-        if is_named(call, name) {
+        if call.covers(name) {
             let fields =
                 [("Type", kind.into()), ("LeInUse", used.into()), ("LeAlloc", most.into())];
             report.add(name, fields.into());
@@ -251,11 +246,7 @@ fn bound(call: &Call, keyword: &str) -> Result<Option<Timestamp>, Mistake> {
 struct Listed((u64, bool), Timestamp, Fields, Vec<String>);
 
 fn shortened(call: &Call, text: &str) -> serde_json::Value {
-    match text.char_indices().nth(BRIEF_CHARS).filter(|_| !call.has("SHOW")) {
-        Some((end, _)) => harmless(&text[..end]) + "...",
-        None => harmless(text),
-    }
-    .into()
+    cut(text, if call.has("SHOW") { usize::MAX } else { BRIEF_CHARS }).into()
 }
 
 fn list_command(call: &Call, key: &[u8], entry: Audited) -> Listed {
