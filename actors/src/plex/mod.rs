@@ -1,6 +1,6 @@
 //! What a member of an IMSplex does about the others, beyond what its store does.
 //!
-//! Members speak to each other only through the engine, in [notes](Note) that commit with a unit.
+//! Members speak to each other only through the engine, in notes that commit with a unit.
 //! So a note is told if and only if its unit's work is kept, and is heard after that work's changes.
 //! The actor here, CQS, hears them, and keeps this member's copies of stored state true.
 
