@@ -7,6 +7,8 @@ use crate::harness::{Folder, Process, Signal, assert_has, command, run};
 fn demo(scratch: &Folder, args: &[&str]) -> Command {
     let mut demo = command(&["demo"]);
     demo.args(args).env("TMPDIR", scratch.path());
+    // The machine's disk may be nearly full.
+    demo.env("DOWNEY_RECOVERY_FREE_SPACE_WARNING", "0");
     demo
 }
 
