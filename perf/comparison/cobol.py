@@ -12,7 +12,7 @@ from .results import RATE, TIMES, Result, Target, median_row, ratios
 
 SOURCE = Path(__file__).resolve().parents[1] / "cobol"
 # One region takes about this long to bring the accounts into the cache.
-FILLING_SECONDS = 5
+FILLING_SECONDS = 10
 
 
 class CobolDowney(Downey):
