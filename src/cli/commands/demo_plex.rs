@@ -7,10 +7,9 @@ use std::path::Path;
 use downey_postgres::schema::Schema;
 use downey_runtime::{Env, plex};
 use downey_wire::http::{Client, Role, Status};
-use tokio::time::sleep;
 
+use super::demo;
 use super::part::{self, Part};
-use super::{demo, load};
 use crate::cli::folder::Folder;
 use crate::cli::process::{self, StopRequest};
 use crate::cli::{Failure, Outcome, output};
@@ -70,22 +69,7 @@ async fn show(folder: &Path, url: &str, exit: bool, stop: &StopRequest) -> Outco
         let gateway =
             gateway.insert(Part::start("gateway", folder, &["gateway", &members[0].1], &[])?);
         let http = gateway.ready(&gateway.output.clone(), is_active).await?;
-        output::line(format_args!(
-            "Gateway      process {}, on {http}, for {CLIENTS} clients that never retry or reconnect",
-            gateway.id()
-        ))?;
-
-        let (env, address) = (Env::real(), http.clone());
-        let kill = async {
-            sleep(part::UNTIL_KILL).await;
-            drop(members.remove(0));
-            output::line("Killed       IMS1, with SIGKILL, under load")
-        };
-        let (report, killed) =
-            tokio::join!(env.off_thread(move || part::drive(&address, CLIENTS)), kill);
-        let report = killed.and(report)?;
-        output::line(&report)?;
-        load::require_clean(&report)?;
+        let report = part::kill_under_load(members.remove(0).0, gateway, &http, CLIENTS).await?;
         output::line(format_args!(
             "Survivors    {}. The longest pause in the replies was {:.0} ms,\n             \
              with {} errors and {} lost connections",

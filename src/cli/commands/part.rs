@@ -6,16 +6,17 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use downey_perf::{Length, Load, Report, Target, Workload};
+use downey_runtime::Env;
 use downey_wire::http::{Client, Endpoints, Status};
 use tokio::time::{Instant, sleep};
 
-use super::demo;
-use crate::cli::{Failure, Outcome};
+use super::{demo, load};
+use crate::cli::{Failure, Outcome, output};
 
 const WARM_UP: Duration = Duration::from_millis(500);
 const MEASURED: Duration = Duration::from_secs(5);
 /// From the start of the load.
-pub const UNTIL_KILL: Duration = Duration::from_millis(2500);
+const UNTIL_KILL: Duration = Duration::from_millis(2500);
 /// A slow machine is no error.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -71,7 +72,7 @@ impl Drop for Part {
     }
 }
 
-pub fn drive(http: &str, clients: usize) -> Outcome<Report> {
+fn drive(http: &str, clients: usize) -> Outcome<Report> {
     let load = Load {
         clients,
         warm_up: WARM_UP,
@@ -81,4 +82,28 @@ pub fn drive(http: &str, clients: usize) -> Outcome<Report> {
         ..Load::new(Target::discover(http)?, Workload::debit_credit(demo::SCALE))
     };
     Ok(load.run()?)
+}
+
+/// Drives the gateway at `http`, kills `victim` meanwhile, and requires that no request failed.
+pub async fn kill_under_load(
+    victim: Part,
+    gateway: &Part,
+    http: &str,
+    clients: usize,
+) -> Outcome<Report> {
+    output::line(format_args!(
+        "Gateway      process {}, on {http}, for {clients} clients that never retry or reconnect",
+        gateway.id()
+    ))?;
+    let (env, address, name) = (Env::real(), http.to_owned(), victim.name);
+    let kill = async {
+        sleep(UNTIL_KILL).await;
+        drop(victim);
+        output::line(format_args!("Killed       {name}, with SIGKILL, under load"))
+    };
+    let (report, killed) = tokio::join!(env.off_thread(move || drive(&address, clients)), kill);
+    let report = killed.and(report)?;
+    output::line(&report)?;
+    load::require_clean(&report)?;
+    Ok(report)
 }

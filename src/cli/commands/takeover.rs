@@ -2,12 +2,10 @@
 
 use std::path::Path;
 
-use downey_runtime::Env;
 use downey_wire::http::{Client, Status};
-use tokio::time::sleep;
 
+use super::demo;
 use super::part::{self, Part};
-use super::{demo, load};
 use crate::cli::{Outcome, output};
 
 const CLIENTS: usize = 64;
@@ -40,22 +38,7 @@ pub async fn show(folder: &Path) -> Outcome {
     let mut gateway =
         Part::start("gateway", folder, &["gateway", "--witness", "file:witness"], &[])?;
     let http = gateway.ready(&gateway.output.clone(), is_active).await?;
-    output::line(format_args!(
-        "Gateway      process {}, on {http}, for {CLIENTS} clients that never retry or reconnect",
-        gateway.id()
-    ))?;
-
-    let (env, address) = (Env::real(), http.clone());
-    let kill = async {
-        sleep(part::UNTIL_KILL).await;
-        drop(first);
-        output::line("Killed       IMS1, with SIGKILL, under load")
-    };
-    let (report, killed) =
-        tokio::join!(env.off_thread(move || part::drive(&address, CLIENTS)), kill);
-    let report = killed.and(report)?;
-    output::line(&report)?;
-    load::require_clean(&report)?;
+    let report = part::kill_under_load(first, &gateway, &http, CLIENTS).await?;
     let active = Client::connect(&http).await?.status().await?.id;
     output::line(format_args!(
         "Takeover     {active} is the active. The longest pause in the replies was {:.0} ms,\n             \
