@@ -127,8 +127,10 @@ fn a_change_reaches_what_is_open() {
         sql
     };
     let mut screen = Screen::open(server.address("tn3270"), None);
+    let stranger = format!("/SIGN ON GUEST {} GROUP TELLERS", GUEST.1);
+    assert_has(&screen.enter(&stranger), "GUEST is not in the group TELLERS");
     assert_has(
-        &screen.enter(&format!("/sign on teller {} newpw A new. One", TELLER.1)),
+        &screen.enter(&format!("/sign on teller {} group tellers newpw A new. One", TELLER.1)),
         "USER TELLER",
     );
     assert_has(&screen.enter("BALANCE 7"), "OK 0");

@@ -7,7 +7,8 @@ use crate::security::Way;
 use crate::session::Session;
 use crate::{Hub, Refusal};
 
-const FORM: &str = "expected /SIGN ON user password [NEWPW password] [USERD descriptor]";
+const FORM: &str =
+    "expected /SIGN ON user password [GROUP group] [NEWPW password] [USERD descriptor]";
 
 /// The words of the command. A password keeps its letter case, and its blanks and periods.
 pub(crate) struct Typed<'t> {
@@ -28,7 +29,25 @@ fn around<'t>(text: &'t str, keyword: &str) -> (&'t str, Option<&'t str>) {
     found.map_or((text, None), |at| (text[..at].trim(), Some(text[at + keyword.len()..].trim())))
 }
 
+/// `text` without a `GROUP name` at its end, and that name.
+fn without_group(text: &str) -> Option<(&str, Name)> {
+    let (rest, name) = text.rsplit_once(char::is_whitespace)?;
+    let (rest, keyword) = rest.trim_end().rsplit_once(char::is_whitespace)?;
+    keyword.eq_ignore_ascii_case("GROUP").then_some((rest.trim_end(), name.parse().ok()?))
+}
+
 impl<'t> Typed<'t> {
+    /// Takes the group from the end of either password. A password may end in such words, so they
+    /// count only if `is_group` knows the name.
+    fn take_group(&mut self, is_group: impl Fn(Name) -> bool) -> Option<Name> {
+        let mut passwords = self.new_password.iter_mut().chain([&mut self.password]);
+        passwords.find_map(|password| {
+            let (rest, group) = without_group(password).filter(|(_, name)| is_group(*name))?;
+            *password = rest;
+            Some(group)
+        })
+    }
+
     pub(crate) fn read(command: &'t str) -> Option<Self> {
         let (first, rest) = first_and_rest(first_and_rest(command).1);
         let (user, rest) =
@@ -52,7 +71,8 @@ impl Hub {
         node: &Node,
         command: &str,
     ) -> Result<Result<Name, String>, Refusal> {
-        let Some(typed) = Typed::read(command) else { return Ok(Err(FORM.into())) };
+        let Some(mut typed) = Typed::read(command) else { return Ok(Err(FORM.into())) };
+        let group = typed.take_group(|name| self.is_group(name));
         let mut principal = session.principal();
         let is_same = principal.user().is_some_and(|it| Ok(it) == typed.user.parse());
         let is_screen = principal.way == Way::Screen;
@@ -67,6 +87,9 @@ impl Hub {
                 }
                 verified => verified?,
             };
+        }
+        if let Some(Err(refusal)) = group.map(|group| self.require_member(&principal, group)) {
+            return Ok(Err(refusal.to_string().trim_end_matches('.').into()));
         }
         // A screen has the terminal to itself, so whoever was there before has left.
         let occupied = Some(node).filter(|_| !is_screen);

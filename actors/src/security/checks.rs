@@ -199,6 +199,21 @@ impl Hub {
         }
     }
 
+    pub(crate) fn is_group(&self, name: Name) -> bool {
+        self.security.directory.load().groups.contains(&name)
+    }
+
+    /// Refuses a principal that is not in `group`, and records that.
+    pub(crate) fn require_member(&self, principal: &Principal, group: Name) -> Result<(), Refusal> {
+        match self.standing(&self.security.directory.load(), principal) {
+            Some(Standing::User(name, user)) if !user.groups.contains(&group) => {
+                Err(self.violation(principal, format!("{name} is not in the group {group}")))
+            }
+            Some(_) => Ok(()),
+            None => Err(self.lacks_sign_on(principal)),
+        }
+    }
+
     /// Whether a profile covers a resource.
     pub fn has_profile(&self, class: Class, resource: &str) -> bool {
         self.security.directory.load().covering(class, resource).is_some()
