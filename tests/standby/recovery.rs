@@ -23,3 +23,23 @@ fn a_copy_of_one_member_and_the_log_of_the_other_recover_a_lost_pair() {
     pair.folder.run("db recover", &["--data", &data, "--leave-pair"]).succeeds();
     assert_eq!(pair.folder.serve(&["--data", &data]).audit(), books);
 }
+
+#[test]
+fn a_member_that_joined_after_the_last_copy_makes_one_when_it_takes_over() {
+    let mut pair = Pair::half(&[]);
+    pair.folder.run("db copy", &["--data", &pair.data(0)]).succeeds();
+    pair.is_served();
+    pair.start(1);
+    assert_eq!(pair.protected_active(), 0);
+    pair[0].kill();
+    std::fs::remove_dir_all(pair.data(0)).unwrap();
+    wait_until("a takeover", || pair.has(1, "active", false));
+    let listing = || pair[1].command("LIST.RECON")["text"].to_string();
+    wait_until("a second copy", || listing().matches("copy of the whole").count() == 2);
+    let books = pair.stop_load();
+    pair[1].kill();
+
+    let data = pair.data(1);
+    pair.folder.run("db recover", &["--data", &data, "--leave-pair"]).succeeds();
+    assert_eq!(pair.folder.serve(&["--data", &data]).audit(), books);
+}

@@ -329,7 +329,15 @@ impl Librarian {
             return Ok(Some("recovery.copy_interval has passed"));
         }
         let Some(copy) = newest.or(recon.copies().next()) else { return Ok(None) };
-        let since = self.archives().await?.into_iter().filter(|it| it.last > copy.position);
+        let archives = self.archives().await?;
+        let online = self.journal.online_files().into_iter().map(|file| file.first);
+        let log_start = archives.iter().map(|it| it.first).chain(online).min();
+        // The partner has the rest, but may be lost before it has archived that.
+        let is_paired = !settings.xrf.witness.is_empty() && settings.log.archive;
+        if is_paired && log_start.is_some_and(|start| start > copy.position) {
+            return Ok(Some("this member's log begins after the last copy"));
+        }
+        let since = archives.into_iter().filter(|it| it.last > copy.position);
         let most = (settings.log.archive_size.as_u64() / u64::from(settings.recovery.genmax))
             .max(copy.bytes);
         Ok((since.map(|it| it.bytes).sum::<u64>() > most)
