@@ -62,6 +62,30 @@ fn a_replacement_that_waits_for_the_next_call_acts_as_any_other() {
 }
 
 #[test]
+fn a_reply_that_waits_for_the_next_call_acts_as_any_other() {
+    let bounded = "CODE=CDESK,MODE=SNGL,SEGNO=3,SEGSIZE=20";
+    let defs = include_str!("defs/library.asm").replace("CODE=CDESK,MODE=SNGL", bounded);
+    let folder = Folder::with_defs(&[("library.asm", &defs)]);
+    folder.write("programs/cdesk.c", source("replier.c"));
+    folder.run("build", &[]).succeeds();
+    let server = folder.serve(&[]);
+    for (way, segments) in [
+        ("QUIT", json!(["ONE"])),
+        ("BEFORE", json!(["ONE", "--B"])),
+        ("AFTER", json!(["ONE", "--A"])),
+        ("LONG", json!(["ONE", "A6--A"])),
+        ("EMPTY", json!(["ONE", "QF--A"])),
+        ("ZZ", json!(["ONE", "XC--A"])),
+        ("ROLL BACK", json!(["--A"])),
+        ("MANY", json!(["------A7A"])),
+    ] {
+        let answer =
+            server.post("/v1/transactions", &[], json!({ "text": format!("CDESK {way}") }));
+        assert_eq!(answer.json()["segments"], segments, "{way}");
+    }
+}
+
+#[test]
 fn every_failure_is_named_and_backed_out() {
     let folder = desk();
     let strict = ["--set", "cobol.refuse_short_areas=true"];

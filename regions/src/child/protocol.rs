@@ -151,4 +151,6 @@ pub enum Request<'a> {
     /// A REPL that [`Called`] said would succeed, and then the frame of the next request, whose
     /// answer serves for both. That saves a round trip.
     Replaced(Pcb, &'a [u8], &'a [u8]),
+    /// The same for the I/O area of an ISRT on the I/O PCB.
+    Replied(&'a [u8], &'a [u8]),
 }

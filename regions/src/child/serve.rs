@@ -10,8 +10,8 @@ use super::outline::Outline;
 use super::process::Process;
 use super::protocol::{self, Code, Ending, Request, Run};
 use super::views;
-use crate::Abend;
 use crate::ims::{Facts, Session};
+use crate::{Abend, Pcb};
 
 /// The child died, or can no longer be trusted.
 pub(super) struct Lost {
@@ -38,12 +38,12 @@ pub(super) async fn run(
             _ => lost(error.to_string()),
         })?;
         let mut request = protocol::decode(heard);
-        if let Ok(Request::Replaced(pcb, segment, next)) = request {
-            segment.clone_into(&mut area);
+        while let Some((pcb, function, given, next)) = request.as_ref().ok().and_then(held_back) {
+            given.clone_into(&mut area);
             // The session remembers an abend, and fails the next call or the commit with it.
-            let status = session.call(pcb, Function::Repl, &[], &mut area).await;
+            let status = session.call(pcb, function, &[], &mut area).await;
             if status.is_ok_and(|status| status != Status::OK) {
-                return Err(lost("its process did not wait for a REPL that was refused".into()));
+                return Err(lost("its process did not wait for a call that was refused".into()));
             }
             request = protocol::decode(next);
         }
@@ -53,7 +53,7 @@ pub(super) async fn run(
                 process.end();
                 return Ok(outcome.map_err(Ending::into_abend));
             }
-            Ok(Request::Replaced(..)) | Err(_) => {
+            Err(_) => {
                 let cause = "its process made a call that this server does not know; build the \
                              server and the application with the same release";
                 return Err(lost(cause.into()));
@@ -63,6 +63,15 @@ pub(super) async fn run(
         has_called = true;
         // A child that answers at once never makes this task wait, and it must stay stoppable.
         tokio::task::consume_budget().await;
+    }
+}
+
+/// The call that comes before the request proper, with its I/O area, and that request's frame.
+fn held_back<'f>(request: &Request<'f>) -> Option<(Pcb, Function, &'f [u8], &'f [u8])> {
+    match *request {
+        Request::Replaced(pcb, segment, next) => Some((pcb, Function::Repl, segment, next)),
+        Request::Replied(area, next) => Some((Pcb::Io, Function::Isrt, area, next)),
+        _ => None,
     }
 }
 
@@ -91,7 +100,7 @@ fn code(status: Status) -> Code {
 async fn answer(request: Request<'_>, ims: &mut Session, area: &mut Vec<u8>, out: &mut Vec<u8>) {
     let mut fill = |bytes: &[u8]| bytes.clone_into(area);
     match request {
-        Request::End(_) | Request::Last(_) | Request::Replaced(..) => {
+        Request::End(_) | Request::Last(_) | Request::Replaced(..) | Request::Replied(..) => {
             unreachable!("these have no answer")
         }
         Request::Surroundings { with_views } => {

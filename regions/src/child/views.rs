@@ -84,6 +84,9 @@ pub struct Called<'a> {
     /// After a get-hold, where the key lies in `area`. If the next call is a REPL with no SSA that
     /// keeps the key and the length, it may go as a [`Request::Replaced`].
     pub sure_replacement: Option<Range<usize>>,
+    /// If the next call, after that REPL if there is one, inserts a reply with no more text than this
+    /// and no MOD, it may go as a [`Request::Replied`].
+    pub sure_reply_bytes: usize,
 }
 
 impl PcbView {
@@ -235,6 +238,7 @@ pub(super) async fn call(
         sure_replacement: pcb
             .filter(|_| function.starts_with(b"GH") && aib.is_empty() && !area.is_empty())
             .and_then(|pcb| session.sure_replacement(pcb)),
+        sure_reply_bytes: session.sure_reply_bytes(),
     };
     put(Ok(called), frame);
 }

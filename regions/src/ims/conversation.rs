@@ -70,7 +70,7 @@ impl Job {
 
 impl Session {
     /// The size of the work area, if the message in hand is conversational.
-    fn area_bytes(&self) -> Option<usize> {
+    pub(super) fn area_bytes(&self) -> Option<usize> {
         let bytes = self.source.as_ref()?.queue.definition.spa_bytes?;
         self.jobs.last()?.input.as_ref().map(|_| usize::from(bytes) - SPA_PREFIX_BYTES)
     }

@@ -85,6 +85,23 @@ impl Session {
         Ok(status)
     }
 
+    /// The longest segment for which an ISRT on the I/O PCB with no MOD is sure of a blank status, if
+    /// only REPLs come before it. It may still abend.
+    pub(crate) fn sure_reply_bytes(&self) -> usize {
+        let is_open = |job: &Job| {
+            job.input.is_some() && !job.scratch.is_passed() && !job.replies_on_alternate
+        };
+        let Some(source) = self.source.as_ref().filter(|_| self.jobs.last().is_some_and(is_open))
+        else {
+            return 0;
+        };
+        let most = match source.queue.definition.max_output_segment_bytes {
+            0 => MAX_SEGMENT_BYTES,
+            bytes => MAX_SEGMENT_BYTES.min(usize::from(bytes).saturating_sub(4)),
+        };
+        if self.area_bytes().is_none() && self.flaw_of(b" ").is_none() { most } else { 0 }
+    }
+
     /// Where replies are held for their terminal, one that PURG has completed is a message of its
     /// own. It is parted only when another follows, so the last is still the input's answer.
     fn hold_purged_reply(&mut self) {

@@ -110,9 +110,13 @@ impl Schedule {
         area: &[u8],
     ) -> Result<Code, Stop> {
         let slot = place.map(|place| &self.slots[place]);
-        if let Some(slot) = slot.filter(|_| function == b"REPL" && aib.is_none())
-            && parameters.is_empty()
-            && outbox::take_replacement(slot.view.pcb, area)
+        let is_held_back = |slot: &&Slot| match (function, slot.view.pcb) {
+            (b"REPL", pcb) => outbox::take_replacement(pcb, area),
+            (b"ISRT", Pcb::Io) => outbox::take_reply(area),
+            _ => false,
+        };
+        if let Some(slot) =
+            slot.filter(|_| aib.is_none() && parameters.is_empty()).filter(is_held_back)
         {
             slot.mask.set(STATUS_AT, b"  ");
             self.area.clear();
@@ -129,6 +133,7 @@ impl Schedule {
         if let Some((slot, key)) = slot.zip(called.sure_replacement) {
             outbox::note_hold(slot.view.pcb, called.area, key);
         }
+        outbox::note_sure_reply(called.sure_reply_bytes);
         called.area.clone_into(&mut self.area);
         called.aib.clone_into(&mut self.aib);
         self.further = called.further;
