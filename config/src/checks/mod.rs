@@ -12,6 +12,7 @@ mod storage;
 mod system;
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use crate::members::{Found, Members, Part, Sites};
@@ -74,9 +75,11 @@ pub fn check(mut members: Members, problems: &mut Problems) -> Definitions {
     definitions.network = members.network;
     let locals = definitions.network.local_sysids();
     definitions.network.codes.retain(|_, (remote, _)| !locals.contains(remote));
-    for Found { item, .. } in members.transactions {
-        definitions.transactions.entry(item.code).or_insert(item);
-    }
+    let mut codes =
+        Vec::from_iter(members.transactions.into_iter().map(|it| (it.item.code, it.item)));
+    codes.sort_by_key(|(code, _)| *code);
+    codes.dedup_by_key(|(code, _)| *code);
+    definitions.transactions = codes.into_iter().collect();
     for Found { item, .. } in members.lterms {
         definitions.lterms.entry(item.name).or_insert(item);
     }
@@ -203,9 +206,12 @@ fn destinations(members: &Members, problems: &mut Problems) -> Destinations {
     let (mut all, place) = (Destinations::new(), (Part::Whole, "CODE"));
     for (kind, name, sites) in codes.chain(lterms).chain(remote) {
         let here = spot(sites, place);
-        let Some(&(other, first)) = all.get(&name) else {
-            all.insert(name, (kind, here));
-            continue;
+        let (other, first) = match all.entry(name) {
+            Entry::Occupied(taken) => *taken.get(),
+            Entry::Vacant(free) => {
+                free.insert((kind, here));
+                continue;
+            }
         };
         if can_clash(first, here, problems) {
             let message = format!("its name is taken by the {other} {}", problems.describe(first));

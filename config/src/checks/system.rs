@@ -43,12 +43,15 @@ pub fn parallelism(
     problems: &mut Problems,
 ) {
     let Transaction { code, program, parallel_limit, serial, .. } = found.item;
+    if parallel_limit.is_none() || serial {
+        return;
+    }
     let place = (Part::Whole, "PARLIM");
     let runs_alone = programs.get(&program).map_or(psbs.contains_key(&program), |owner| {
         let comparable = can_clash(spot(&owner.sites, place), spot(&found.sites, place), problems);
         comparable && !owner.item.parallel && !owner.sites.damaged
     });
-    if parallel_limit.is_some() && !serial && runs_alone {
+    if runs_alone {
         let message = format!("PARLIM needs a parallel program, and {program} is serial");
         let remedy = "add SCHDTYP=PARALLEL to its APPLCTN, or remove PARLIM";
         Critic::new("transaction", code, &found.sites, problems).error(place, message, remedy);

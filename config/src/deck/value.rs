@@ -13,10 +13,12 @@ pub struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.text.is_empty()
     }
 
+    #[inline]
     pub fn is_list(self) -> bool {
         self.text.starts_with('(') && self.text.ends_with(')')
     }
@@ -39,10 +41,13 @@ impl<'a> Value<'a> {
     }
 
     /// Itself, without parentheses around a single item.
+    #[inline]
     pub fn bare(self) -> Self {
-        if !self.is_list() {
-            return self;
-        }
+        if self.is_list() { self.unwrapped() } else { self }
+    }
+
+    #[inline(never)]
+    fn unwrapped(self) -> Self {
         let first = self.first();
         if self.text.trim_matches(['(', ')', ',']) == first.text { first } else { self }
     }

@@ -87,6 +87,7 @@ impl<'a> Call<'a> {
     }
 
     /// The keyword's value; empty if it is not written.
+    #[inline]
     pub fn value(&self, keyword: &'static str) -> Value<'a> {
         let written = self.keywords.iter().find(|value| value.keyword == keyword);
         written.copied().unwrap_or(Value { keyword, text: "", offset: 0 })
@@ -112,10 +113,13 @@ impl<'a> Call<'a> {
     }
 
     /// The first `N` items of a list that has no more.
+    #[inline]
     pub fn list<const N: usize>(&mut self, value: Value<'a>) -> [Value<'a>; N] {
-        if value.is_empty() {
-            return [value; N];
-        }
+        if value.is_empty() { [value; N] } else { self.written_list(value) }
+    }
+
+    #[inline(never)]
+    fn written_list<const N: usize>(&mut self, value: Value<'a>) -> [Value<'a>; N] {
         let mut items = value.items();
         let list = std::array::from_fn(|_| items.next().unwrap_or(Value { text: "", ..value }));
         if let Some(extra) = items.find(|item| !item.is_empty()) {
@@ -166,21 +170,34 @@ impl<'a> Call<'a> {
     }
 
     /// A number in `range`, all of which `T` must hold.
+    #[inline]
     pub fn number<T: TryFrom<u32>>(
         &mut self,
         value: Value,
         range: RangeInclusive<u32>,
     ) -> Option<T> {
+        let value = Some(value).filter(|value| !value.is_empty())?;
+        T::try_from(self.written_number(value, range)?).ok()
+    }
+
+    #[inline(never)]
+    fn written_number(&mut self, value: Value, range: RangeInclusive<u32>) -> Option<u32> {
         let value = value.bare();
         let digits = Some(value.text).filter(|text| !text.starts_with('+'));
         let number = digits.and_then(|text| text.parse().ok()).filter(|n| range.contains(n));
         if number.is_none() && !value.is_empty() {
             self.invalid(value, format!("give a number from {} to {}", range.start(), range.end()));
         }
-        number.and_then(|number| T::try_from(number).ok())
+        number
     }
 
+    #[inline]
     pub fn choice(&mut self, value: Value, choices: &[&'static str]) -> Option<&'static str> {
+        self.written_choice(Some(value).filter(|value| !value.is_empty())?, choices)
+    }
+
+    #[inline(never)]
+    fn written_choice(&mut self, value: Value, choices: &[&'static str]) -> Option<&'static str> {
         let value = Some(value.bare()).filter(|value| !value.is_empty())?;
         let choice = choices.iter().copied().find(|choice| *choice == value.text);
         if choice.is_none() {
@@ -203,8 +220,8 @@ impl<'a> Call<'a> {
     }
 
     pub fn yes(&mut self, keyword: &'static str) -> Option<bool> {
-        let table = [("YES", true), ("NO", false), ("Y", true), ("N", false)];
-        self.lookup(self.value(keyword), &table)
+        let word = self.choice(self.value(keyword), &["YES", "NO", "Y", "N"]);
+        word.map(|word| word.starts_with('Y'))
     }
 
     /// The operands without a keyword, each of which must be one of `choices`.

@@ -1,7 +1,7 @@
 //! Every macro and its keywords. A keyword that no parser asks for, and that is not among the
 //! gaps, describes only IBM's storage, hardware or catalog.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use Family::{Assembler, Dbd, Mfs, Psb, Stage1};
@@ -41,7 +41,7 @@ pub struct Macro {
 type Spellings = Vec<(&'static str, &'static str)>;
 
 /// The table by macro name, with its keyword lists taken apart.
-static INDEX: LazyLock<BTreeMap<&str, (&Macro, Spellings)>> =
+static INDEX: LazyLock<HashMap<&str, (&Macro, Spellings)>> =
     LazyLock::new(|| MACROS.iter().map(|known| (known.name, (known, spell(known)))).collect());
 
 impl Macro {
