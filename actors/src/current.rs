@@ -164,7 +164,14 @@ impl<K, V> Default for Table<K, V> {
 
 impl<K: Copy, V> From<BTreeMap<K, V>> for Table<K, V> {
     fn from(map: BTreeMap<K, V>) -> Self {
-        let mut rows = map.into_iter().map(|(key, value)| Row { key, value, removed: false });
+        Self::of_sorted(map)
+    }
+}
+
+impl<K: Copy, V> Table<K, V> {
+    /// The keys must rise.
+    pub(crate) fn of_sorted(rows: impl IntoIterator<Item = (K, V)>) -> Self {
+        let mut rows = rows.into_iter().map(|(key, value)| Row { key, value, removed: false });
         let pages = std::iter::from_fn(|| {
             let page: Vec<_> = rows.by_ref().take(PAGE_ROWS).collect();
             Some((page.last()?.key, Arc::new(page)))

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering};
 use std::task::{Poll, Waker};
 
 use dashmap::DashMap;
-use downey_runtime::{Gate, Held};
+use downey_runtime::{Gate, Held, prefetch};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
@@ -80,6 +80,7 @@ impl Exchange {
             if slot.outcome.is_some() || std::mem::take(&mut slot.returned) {
                 return Poll::Ready(slot.outcome.take());
             }
+            prefetch::later(&self.slot);
             slot.waker = Some(context.waker().clone());
             Poll::Pending
         })

@@ -150,7 +150,7 @@ impl Hub {
             })
             .collect();
         let mut classes: BTreeMap<u16, Arc<Switches>> = BTreeMap::new();
-        let mut queues = BTreeMap::new();
+        let mut queues = Vec::with_capacity(definitions.transactions.len());
         let has_messages = settings.system.environment != Environment::Dbctl;
         for (&code, transaction) in definitions.transactions.iter().filter(|_| has_messages) {
             let class = transaction.class;
@@ -160,14 +160,15 @@ impl Hub {
             let program = programs.get(&transaction.program).expect("definitions are checked");
             let queue =
                 Queue::new(&store, transaction.clone(), program.clone(), class.clone(), &scheduler);
-            queues.insert(code, Arc::new(queue));
+            queues.push((code, Arc::new(queue)));
         }
         let databases = definitions.dbds.iter().map(|(&name, dbd)| {
             let updatable =
                 definitions.databases.get(&name).is_none_or(|database| database.updatable);
             (name, Arc::new(Database::new(dbd.clone(), updatable)))
         });
-        let (programs, queues, fast_path) = (programs.into(), queues.into(), FastPath::default());
+        let (programs, queues, fast_path) =
+            (programs.into(), Table::of_sorted(queues), FastPath::default());
         fast_path.follow(&store, &programs, &queues);
         Arc::new(Self {
             databases: databases.collect::<BTreeMap<_, _>>().into(),

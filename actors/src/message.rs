@@ -68,6 +68,11 @@ impl Segments {
         if self.0.first() == Some(&Label::MARK) { Label::BYTES.min(self.0.len()) } else { 0 }
     }
 
+    /// Starts to fetch their first bytes.
+    pub(crate) fn prefetch(&self) {
+        downey_runtime::prefetch::now(&self.0[..self.0.len().min(128)]);
+    }
+
     /// Their label, if they have one.
     pub fn label(&self) -> Option<Label> {
         let &[Label::MARK, option, keeps_case, name @ ..] =

@@ -132,7 +132,7 @@ impl Switches {
     }
 
     fn bits_among(&self, stored: &BTreeMap<Key, Value>) -> Result<u16, UnitError> {
-        let value = stored.get(&self.resource.key());
+        let value = (!stored.is_empty()).then(|| stored.get(&self.resource.key())).flatten();
         value.map_or(Ok(0), |value| Ok(StoredSwitches::from_value(value)?.0))
     }
 

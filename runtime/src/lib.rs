@@ -26,9 +26,10 @@ pub mod plex {
 
     pub use crate::store::plex::{
         Batch, Driver, Facility, Incarnation, Member, Notice, Plex, Posted, Purpose, Reservation,
-        Session, Trouble, View, copy, enter, install, leave,
+        Session, Trouble, View, copy, enter, fuzz, install, leave,
     };
 }
+pub mod prefetch;
 pub mod record;
 pub mod replication {
     //! What a standby needs of the log and the store.

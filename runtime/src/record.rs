@@ -30,7 +30,7 @@ pub trait Record: bincode::Encode + bincode::Decode<()> {
         decode(value, bincode::config::standard())
     }
 
-    /// Reads bytes from a file that anyone may have written, whose lengths must not be believed.
+    /// Reads bytes that anyone may have written, such as a file's, whose lengths must not be believed.
     fn from_file(value: &[u8]) -> Result<Self, UnitError> {
         decode(value, bincode::config::standard().with_limit::<{ 256 << 20 }>())
     }

@@ -183,7 +183,7 @@ fn a_fatal_fault_wins_over_one_that_was_reported_first() {
 fn sessions_stop_with_their_group() {
     simulate(async |Running { diary, supervisor, tree, .. }| {
         for (group, name) in [("c", "one"), ("c", "two"), ("a", "three")] {
-            supervisor.adopt(group, name.into(), diary.session(name));
+            supervisor.adopt(group, name.into(), Box::pin(diary.session(name)));
         }
         assert!(supervisor.kill("c", "one"));
         settle().await;

@@ -157,10 +157,14 @@ impl Database {
         const KEEPER: &str = "quiesce";
         if hub.supervisor.actors().iter().all(|actor| actor.name != KEEPER) {
             let shared = hub.clone();
-            hub.supervisor.adopt(groups::CSL, KEEPER.into(), async move {
-                shared.presence.shutdown_requested().await;
-                shared.databases.values().for_each(|it| it.state.quiet.lock().clear());
-            });
+            hub.supervisor.adopt(
+                groups::CSL,
+                KEEPER.into(),
+                Box::pin(async move {
+                    shared.presence.shutdown_requested().await;
+                    shared.databases.values().for_each(|it| it.state.quiet.lock().clear());
+                }),
+            );
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use bincode::{Decode, Encode};
 use downey_config::{Definitions, Name, Terminal};
+use downey_runtime::prefetch;
 use downey_runtime::record::Record;
 use downey_runtime::{Key, Order, Space, Unit, UnitError};
 use parking_lot::Mutex;
@@ -174,6 +175,8 @@ impl Node {
     pub fn note_input(&self) {
         self.received.store(self.received.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
         self.stir();
+        prefetch::later(&self.received);
+        prefetch::later(&self.is_plain);
     }
 
     /// How long ago a call of this last found that it had stirred.

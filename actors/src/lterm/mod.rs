@@ -112,6 +112,12 @@ impl Lterm {
         self.stored.depth()
     }
 
+    /// Has what [`Lterm::depth`] reads fetched for this task's next turns.
+    pub(crate) fn prefetch_later(&self) {
+        downey_runtime::prefetch::later(&self.stored);
+        self.stored.prefetch_later();
+    }
+
     pub(crate) fn stops(&self) -> Stopped {
         Stopped::from_bits_retain(self.stopped.load(Ordering::Relaxed))
     }

@@ -53,6 +53,12 @@ impl Record for Note {
     const VERSION: u8 = 1;
 }
 
+/// Reads a fuzzer's input as another member's note.
+#[doc(hidden)]
+pub fn fuzz(note: &[u8]) {
+    let _ = Note::from_file(note);
+}
+
 impl Note {
     /// Has the note that `make` gives told when `unit` commits, if there is a plex.
     #[inline]
@@ -119,7 +125,7 @@ impl Hub {
 
     async fn heed(self: &Arc<Self>, plex: &Plex, notice: Notice) -> Result<(), Fault> {
         match notice {
-            Notice::Note(note) => self.heed_note(plex, Note::from_value(&note)?),
+            Notice::Note(note) => self.heed_note(plex, Note::from_file(&note)?),
             Notice::Changed(space, kind) => self.follow(space, kind).await?,
             Notice::Members => {
                 self.sharing.asked.forget_absent(plex);

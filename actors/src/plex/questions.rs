@@ -182,7 +182,7 @@ impl Hub {
     pub(crate) async fn pass_on_questions(&self, plex: &Plex) -> ! {
         loop {
             if let Notice::Note(note) = plex.notice().await
-                && let Ok(Note::Question { from, number, .. }) = Note::from_value(&note)
+                && let Ok(Note::Question { from, number, .. }) = Note::from_file(&note)
             {
                 self.reply(from, number, Reply::Passed);
             }

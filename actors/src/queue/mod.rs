@@ -19,7 +19,7 @@ pub use actor::{QueueActor, ReleaseSuspended};
 use downey_config::Transaction;
 use downey_runtime::plex::Reservation;
 use downey_runtime::supervision::Handle;
-use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError};
+use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError, prefetch};
 pub(crate) use fast_path::FastPath;
 pub use fast_path::{FastPathExit, Routing};
 use parking_lot::Mutex;
@@ -282,6 +282,9 @@ impl Queue {
             }
             None => line.live.pop_front().map(Work::live),
         };
+        // Another processor wrote them. The next message was fetched one turn ago.
+        line.live.front().iter().for_each(|next| next.exchange.message.segments.prefetch());
+        line.live.get(1).iter().for_each(|later| prefetch::now(&*later.exchange));
         self.note_taking(line, work)
     }
 

@@ -82,7 +82,8 @@ impl Scheduler {
         for switches in programs.chain(hub.classes.values().map(|class| &**class)) {
             switches.load(&hub.store).await?;
         }
-        let ready = hub.queues.keys().map(|&code| (code, 0)).collect();
+        let filled = hub.queues.iter().filter(|(_, queue)| queue.observe() > 0);
+        let ready = filled.map(|(&code, _)| (code, 0)).collect();
         Ok(Self { hub, ready, turns: 0, frozen: false })
     }
 

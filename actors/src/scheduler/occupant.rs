@@ -153,8 +153,10 @@ impl Occupant {
             }
             if let Some(work) = work {
                 *count += 1;
+                let waiting = queue.waiting();
+                self.hub.store.expect_commits(waiting);
                 // One wake-up can stand for several messages, so it is passed on.
-                if waited && queue.waiting() > 0 {
+                if waited && waiting > 0 {
                     queue.stirred.notify_one();
                 }
                 return Ok(Some(work));

@@ -71,7 +71,7 @@ async fn keep_watch(hub: Arc<Hub>, replace: Replace) -> Result<(), Fault> {
                     }
                 };
                 let name = format!("abend-{}", hub.env().random());
-                hub.supervisor.adopt(crate::groups::REGIONS, name, end);
+                hub.supervisor.adopt(crate::groups::REGIONS, name, Box::pin(end));
             }
         }
     }

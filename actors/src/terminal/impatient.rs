@@ -6,6 +6,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use downey_runtime::env::Stream;
+use downey_runtime::prefetch;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
@@ -89,6 +90,10 @@ impl AsyncRead for Impatient {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+        if read.is_pending() {
+            prefetch::later::<Self>(&self);
+            prefetch::later(&*self.stream);
+        }
         let Some(silence) = &mut self.silence else { return read };
         if read.is_ready() {
             silence.ticks = 0;

@@ -21,6 +21,9 @@ mod s3;
 mod system;
 mod verify;
 
+#[doc(hidden)]
+pub use s3::fuzz_s3;
+
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;

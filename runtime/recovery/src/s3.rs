@@ -140,6 +140,14 @@ fn element<'x>(xml: &'x str, name: &str) -> Option<&'x str> {
     Some(text).filter(|text| text.len() < 100)
 }
 
+/// Reads a fuzzer's input as each answer that a service gives.
+#[doc(hidden)]
+pub fn fuzz_s3(answer: &str) {
+    let _ = element(answer, "Code");
+    let _ = ListObjectsV2::parse_response(answer);
+    let _ = CreateMultipartUpload::parse_response(answer);
+}
+
 impl fmt::Display for Bucket {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let path = format!("{}/{}", self.bucket.name(), self.prefix);

@@ -43,7 +43,15 @@ impl Fjall {
             disk.rename(&draft, folder)?;
             disk.sync_folder(&std::path::absolute(folder)?.with_file_name("."))?;
         }
-        Self::open_in(folder, cache_bytes).map_err(to_io)
+        // Its thread for compactions gets the priority of the one that opens it.
+        let open = || {
+            crate::env::lower_priority();
+            Self::open_in(folder, cache_bytes).map_err(to_io)
+        };
+        std::thread::scope(|scope| {
+            let opener = std::thread::Builder::new().spawn_scoped(scope, open)?;
+            opener.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 
     fn open_in(folder: &Path, cache_bytes: u64) -> fjall::Result<Self> {

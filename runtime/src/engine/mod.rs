@@ -2,6 +2,7 @@
 
 mod fjall;
 mod memory;
+mod row_table;
 mod rows;
 mod run;
 mod runs;
@@ -33,6 +34,9 @@ pub trait Reader: Send + Sync {
     /// The entries from `from` up to, but not including, `to`.
     fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_>;
 
+    /// Says that a [`Reader::get`] of `key` may soon follow.
+    fn prefetch(&self, _key: &Key) {}
+
     /// The first `limit` entries of [`Reader::range`].
     fn first(&self, bounds: [&Key; 2], order: Order, limit: usize) -> io::Result<Batch> {
         self.range(bounds[0], bounds[1], order).take(limit).collect()
@@ -46,6 +50,16 @@ pub trait Engine: Reader {
     fn write(&self, changes: &mut dyn Iterator<Item = Change<'_>>) -> io::Result<()>;
     /// The state as it is now, whatever is written later.
     fn snapshot(&self) -> Arc<dyn Reader>;
+
+    /// As [`Engine::write`], and calls `step` after each small piece of the work, with no lock held
+    /// that a reader needs.
+    fn write_in_steps(
+        &self,
+        changes: &mut dyn Iterator<Item = Change<'_>>,
+        step: &dyn Fn(),
+    ) -> io::Result<()> {
+        self.write(&mut changes.inspect(|_| step()))
+    }
 
     /// Whether it encrypts what it stores.
     fn is_sealed(&self) -> bool {

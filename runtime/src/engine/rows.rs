@@ -1,5 +1,5 @@
 //! Keeps segments that were read from the engine in a hash table. Finding one in the engine's own
-//! cached blocks takes some twenty dependent memory reads; here it takes four.
+//! cached blocks takes some twenty dependent memory reads; here it takes two.
 //!
 //! Invariant: outside a write, a cached row equals the engine's. A write counts itself once the
 //! engine has it, and then corrects the rows that it changed; a read that began before that count
@@ -12,18 +12,18 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use foldhash::fast::RandomState;
-use indexmap::IndexMap;
-use indexmap::map::RawEntryApiV1;
 use parking_lot::Mutex;
 
+use super::row_table::RowTable;
 use super::run::Draft;
 use super::runs::{Backing, Runs, Sweep};
 use super::{Batch, Change, Engine, Entries, Reader, RowCache};
-use crate::{Key, Order, Space, Value};
+use crate::{Key, Order, Space, Value, prefetch};
 
 const SHARDS: usize = 64;
 const ROW_OVERHEAD_BYTES: usize = 112;
+/// A write fetches each row this many changes before it corrects it.
+const FETCHED_AHEAD: usize = 8;
 const LARGEST_ROW_BYTES: usize = 2048;
 /// While there is room, a miss also brings in this many of the rows that follow. They lie in the
 /// same few blocks, so a database that fits is soon cached whole.
@@ -42,7 +42,7 @@ pub(crate) struct CachedRows<E> {
 }
 
 struct Shard {
-    rows: IndexMap<Key, Value, RandomState>,
+    rows: RowTable,
     bytes: isize,
     free_bytes: isize,
     hits: u64,
@@ -60,45 +60,43 @@ fn is_segment(key: &Key) -> bool {
 
 impl Shard {
     /// Says whether the row is new, and found room without displacing another.
-    fn admit(&mut self, key: Key, value: Value) -> bool {
+    fn admit(&mut self, key: Key, hash: u64, value: Value) -> bool {
         let has_room = cost(&key, &value) <= self.free_bytes;
         if !has_room && self.random.u8(..MISSES_FOR_A_REPLACEMENT) > 0 {
             return false;
         }
-        self.set(key, value) && has_room
+        self.set(key, hash, value) && has_room
     }
 
     /// Says whether the row is new.
-    fn set(&mut self, key: Key, value: Value) -> bool {
+    fn set(&mut self, key: Key, hash: u64, value: Value) -> bool {
         if value.len() > LARGEST_ROW_BYTES {
-            self.remove(&key);
+            self.remove(&key, hash);
             return false;
         }
         self.free_bytes -= cost(&key, &value);
-        let earlier = self.rows.insert(key.clone(), value);
+        let earlier = self.rows.insert(key.clone(), hash, value);
         self.free_bytes += earlier.as_ref().map_or(0, |earlier| cost(&key, earlier));
         self.evict();
         earlier.is_none()
     }
 
     fn find(&mut self, key: &Key, hash: u64) -> Option<Value> {
-        let found = self.rows.raw_entry_v1().from_key_hashed_nocheck(hash, key);
-        let found = found.map(|(_, value)| value.clone());
+        let found = self.rows.get(key, hash).cloned();
         *if found.is_some() { &mut self.hits } else { &mut self.misses } += 1;
         found
     }
 
     fn evict(&mut self) {
         while self.free_bytes < 0
-            && let Some((key, value)) =
-                self.rows.swap_remove_index(self.random.usize(..self.rows.len()))
+            && let Some((key, value)) = self.rows.remove_any(&mut self.random)
         {
             self.free_bytes += cost(&key, &value);
         }
     }
 
-    fn remove(&mut self, key: &Key) {
-        self.free_bytes += self.rows.swap_remove(key).map_or(0, |value| cost(key, &value));
+    fn remove(&mut self, key: &Key, hash: u64) {
+        self.free_bytes += self.rows.remove(key, hash).map_or(0, |value| cost(key, &value));
     }
 }
 
@@ -108,7 +106,7 @@ impl<E: Engine> CachedRows<E> {
         // One hash of a key serves to find its shard, its row and its place in a run.
         let runs = Runs::default();
         let shard = |seed| Shard {
-            rows: IndexMap::with_hasher(runs.hasher.clone()),
+            rows: RowTable::new(runs.hasher.clone()),
             bytes: free_bytes,
             free_bytes,
             hits: 0,
@@ -130,18 +128,15 @@ impl<E: Engine> CachedRows<E> {
         }
     }
 
-    fn shard(&self, key: &Key) -> &Mutex<Shard> {
-        self.shard_by(self.runs.hasher.hash_one(key))
-    }
-
     fn shard_by(&self, hash: u64) -> &Mutex<Shard> {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
     /// Offers a row that was read when `writes` had been counted.
     fn offer(&self, writes: u64, key: Key, value: Value) -> bool {
-        let mut shard = self.shard(&key).lock();
-        self.writes.load(Ordering::SeqCst) == writes && shard.admit(key, value)
+        let hash = self.runs.hasher.hash_one(&key);
+        let mut shard = self.shard_by(hash).lock();
+        self.writes.load(Ordering::SeqCst) == writes && shard.admit(key, hash, value)
     }
 }
 
@@ -171,6 +166,13 @@ impl<E: Engine> Reader for CachedRows<E> {
             self.repay_rows();
         }
         Ok(found)
+    }
+
+    fn prefetch(&self, key: &Key) {
+        if is_segment(key) {
+            let hash = self.runs.hasher.hash_one(key);
+            self.shard_by(hash).lock().rows.prefetch(hash);
+        }
     }
 
     fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_> {
@@ -210,19 +212,37 @@ impl<E: Engine> Backing for CachedRows<E> {
 
 impl<E: Engine> Engine for CachedRows<E> {
     fn write(&self, changes: &mut dyn Iterator<Item = Change<'_>>) -> io::Result<()> {
-        let changes: Vec<_> = changes.collect();
-        let written = self.engine.write(&mut changes.iter().copied());
+        self.write_in_steps(changes, &|| ())
+    }
+
+    fn write_in_steps(
+        &self,
+        changes: &mut dyn Iterator<Item = Change<'_>>,
+        step: &dyn Fn(),
+    ) -> io::Result<()> {
+        let changes: Vec<_> = changes.inspect(|_| step()).collect();
+        let mut in_order = changes.iter().enumerate().map(|(at, &change)| {
+            let ahead = changes.get(at + FETCHED_AHEAD).and_then(|(_, value)| *value);
+            ahead.iter().for_each(|value| prefetch::now(&value[..]));
+            change
+        });
+        let written = self.engine.write_in_steps(&mut in_order, step);
         self.writes.fetch_add(1, Ordering::SeqCst);
         self.runs.forget(&changes);
-        let has_rows = self.shards.iter().any(|shard| !shard.lock().rows.is_empty());
-        for (key, value) in changes.into_iter().filter(|(key, _)| has_rows && is_segment(key)) {
-            let mut shard = self.shard(key).lock();
+        let has_rows = self.shards.iter().any(|shard| shard.lock().rows.len() > 0);
+        for (at, &(key, value)) in
+            changes.iter().enumerate().filter(|it| has_rows && is_segment(it.1.0))
+        {
+            step();
+            changes.get(at + FETCHED_AHEAD).iter().for_each(|(ahead, _)| self.prefetch(ahead));
+            let hash = self.runs.hasher.hash_one(key);
+            let mut shard = self.shard_by(hash).lock();
             match value.filter(|_| written.is_ok()) {
-                Some(value) if shard.rows.contains_key(key) => {
-                    _ = shard.set(key.clone(), value.clone())
+                Some(value) if shard.rows.get(key, hash).is_some() => {
+                    _ = shard.set(key.clone(), hash, value.clone())
                 }
                 Some(_) => {}
-                None => shard.remove(key),
+                None => shard.remove(key, hash),
             }
         }
         self.repay_rows();
@@ -257,7 +277,7 @@ impl<E: Engine> Engine for CachedRows<E> {
             shard.free_bytes += bytes - shard.bytes;
             shard.bytes = bytes;
             shard.evict();
-            shard.rows.shrink_to_fit();
+            shard.rows.fit();
         }
         self.repay_rows();
     }

@@ -16,6 +16,7 @@ use futures_util::future::LocalBoxFuture;
 pub use network::{Dial, Duplex, Encrypt, Listener, Network, Stream};
 use parking_lot::Mutex;
 pub use processor::ProcessorClock;
+pub(crate) use processor::lower_priority;
 use tokio::time::Instant;
 
 use crate::simulation::{Delays, SimulatedDisk, process};
@@ -169,9 +170,8 @@ impl Env {
     /// Lowers the priority of this thread, which must be an actor's own, and of those it starts.
     /// It still gets a share of a busy processor, so its work cannot fall behind for good.
     pub fn give_way_to_work(&self) {
-        #[cfg(target_os = "linux")]
         if !self.is_simulated() {
-            let _ = rustix::process::nice(5);
+            lower_priority();
         }
     }
 

@@ -29,6 +29,12 @@ impl Drop for Counted {
     }
 }
 
+/// Does so for this thread, and those that it starts. Only Linux has a priority for each thread.
+pub(crate) fn lower_priority() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(5);
+}
+
 /// The processor time of one thread. Any thread can read it.
 #[derive(Debug, Clone, Copy)]
 pub struct ProcessorClock(u32);

@@ -43,6 +43,8 @@ pub(crate) struct Log {
     pending: Mutex<Pending>,
     end: AtomicU64,
     filled: Notify,
+    /// How many commits a region has said will follow.
+    expected: AtomicU64,
     taps: Mutex<Taps>,
     /// Whether its records come from another system.
     following: AtomicBool,
@@ -58,7 +60,14 @@ impl Log {
     pub fn new(end: Position, epoch: u64) -> Self {
         let pending = Mutex::new(Pending { batch: vec![0; BATCH_HEADER_BYTES], epoch });
         let (taps, following) = (Mutex::new(Taps::new(end)), AtomicBool::new(false));
-        Self { pending, end: end.into(), filled: Notify::new(), taps, following }
+        Self {
+            pending,
+            end: end.into(),
+            filled: Notify::new(),
+            expected: 0.into(),
+            taps,
+            following,
+        }
     }
 
     pub fn follow(&self) {
@@ -110,6 +119,11 @@ impl Log {
     /// Gives out a position for a commit that is stored elsewhere. Callers take turns.
     pub fn advance(&self) -> Position {
         self.end.fetch_add(1, Ordering::AcqRel) + 1
+    }
+
+    #[inline]
+    pub fn expect(&self, commits: u64) {
+        self.expected.store(commits, Ordering::Relaxed);
     }
 
     pub fn wake_writer(&self) {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::files::LogFile;
@@ -9,7 +10,7 @@ use super::{Files, Log, Position, format};
 use crate::Env;
 use crate::keys::Keys;
 
-/// A batch of this many records shows that more are coming, and worth a pause.
+/// This many records, in a batch or expected after it, are worth a pause.
 const BUSY_RECORDS: u32 = 3;
 /// A few clients, who all wait for this sync, lose little; many gain larger batches.
 const PAUSE_FOR_EACH_RECORD: Duration = Duration::from_micros(20);
@@ -53,7 +54,8 @@ impl Writer {
                 batch = Vec::new();
             }
             // A follower's batches are paced by its leader.
-            let records = u32::try_from(last - first + 1).unwrap_or(u32::MAX);
+            let expected = log.expected.swap(0, Ordering::Relaxed);
+            let records = u32::try_from(last - first + 1 + expected).unwrap_or(u32::MAX);
             if records >= BUSY_RECORDS && !longest_pause.is_zero() && !log.is_following() {
                 env.nap(longest_pause.min(PAUSE_FOR_EACH_RECORD * records)).await;
             }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::overlay::Overlay;
+use super::pace::Pace;
 use super::{Shared, Store, Tables};
 use crate::engine::{Engine, Reader};
 use crate::log::Files;
@@ -52,13 +53,16 @@ impl Shared {
                     return Ok(());
                 }
                 self.env.disk_latency().await;
-                write(&*self.engine, &overlay)?;
+                let pace = Pace::new(self);
+                write_in_steps(&*self.engine, &overlay, &|| pace.step())?;
                 self.env.disk_latency().await;
                 self.tables.write().frozen.pop_front();
                 self.checkpointed.send_replace(overlay.through);
                 self.reconsider_room();
                 files.trim_before(overlay.through);
                 tracing::debug!("checkpoint at {}", overlay.through);
+                let changes = Arc::into_inner(overlay).into_iter().flat_map(|it| it.changes);
+                changes.for_each(|_| pace.step());
             }
         }
     }
@@ -80,7 +84,11 @@ impl Shared {
 
 /// Writes `overlay` and its position in one batch.
 pub(super) fn write(engine: &dyn Engine, overlay: &Overlay) -> io::Result<()> {
+    write_in_steps(engine, overlay, &|| ())
+}
+
+fn write_in_steps(engine: &dyn Engine, overlay: &Overlay, step: &dyn Fn()) -> io::Result<()> {
     let (key, position) = (position_key(), Value::from(overlay.through.to_le_bytes()));
     let changes = overlay.changes.iter().map(|(key, value)| (key, value.as_ref()));
-    engine.write(&mut std::iter::once((&key, Some(&position))).chain(changes))
+    engine.write_in_steps(&mut std::iter::once((&key, Some(&position))).chain(changes), step)
 }

@@ -10,6 +10,7 @@ mod folder;
 mod frozen;
 mod journal;
 pub(crate) mod overlay;
+mod pace;
 mod pairing;
 pub(crate) mod plex;
 pub(crate) mod prepared;
@@ -27,6 +28,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use downey_config::Settings;
 pub use folder::{DataFolder, OpenError};
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 use journal::Home;
 pub use journal::Journal;
 use overlay::{Changes, Overlay, Window};
@@ -47,6 +50,8 @@ use crate::log::{Log, Record};
 use crate::{Age, Env, Gate, Key, Position, Space, Token, Unit, UnitError, Value};
 
 const MAX_UNWRITTEN_LOG_BYTES: usize = 64 << 20;
+/// A search of so many changes waits for memory, and the engine can fetch its row meanwhile.
+const MANY_CHANGES: usize = 4096;
 const MAX_GATE_WAITERS: usize = 1 << 18;
 
 /// A handle on the running core. Once that core has stopped, it refuses every commit.
@@ -81,7 +86,7 @@ pub(crate) struct Shared {
 struct Tables {
     active: Overlay,
     frozen: VecDeque<Arc<Overlay>>,
-    queues: BTreeMap<QueueId, Arc<StoredQueue>>,
+    queues: IndexMap<QueueId, Arc<StoredQueue>, RandomState>,
     halted: bool,
     /// Set while only another system may make changes.
     read_only: bool,
@@ -217,7 +222,7 @@ impl Store {
     pub fn forget_queue_if_unused(&self, id: QueueId) {
         let queues = &mut self.0.tables.write().queues;
         if queues.get(&id).is_some_and(StoredQueue::is_unused) {
-            queues.remove(&id);
+            queues.swap_remove(&id);
         }
     }
 
@@ -226,12 +231,14 @@ impl Store {
         self.0.tables.write().queues.retain(|id, queue| id.kind != kind || !queue.is_unused());
     }
 
-    /// The owners of the queues of one kind that hold messages, with their depths.
+    /// The owners of the queues of one kind that hold messages, in order, with their depths.
     pub fn filled_queues(&self, kind: u8) -> Vec<(downey_config::Name, u64)> {
         let tables = self.0.tables.read();
         let queues =
             tables.queues.iter().filter(|(id, queue)| id.kind == kind && queue.depth() > 0);
-        queues.map(|(id, queue)| (id.name, queue.depth())).collect()
+        let mut filled = Vec::from_iter(queues.map(|(id, queue)| (id.name, queue.depth())));
+        filled.sort_unstable();
+        filled
     }
 
     /// Whether the log or the checkpoints are so far behind that new work should wait.
@@ -247,6 +254,12 @@ impl Store {
                 caught_up.await;
             }
         }
+    }
+
+    /// Says that `count` messages wait for the caller, so that the log can wait for their commits.
+    #[inline]
+    pub fn expect_commits(&self, count: u64) {
+        self.0.log.expect(count);
     }
 
     /// Its counters.
@@ -300,6 +313,9 @@ impl Shared {
     #[inline]
     pub fn get_from_memory(&self, key: &Key) -> Option<Option<Value>> {
         let tables = self.tables.read();
+        if tables.active.changes.len() > MANY_CHANGES || !tables.frozen.is_empty() {
+            self.engine.prefetch(key);
+        }
         let frozen = || tables.frozen.iter().rev().find_map(|overlay| overlay.changes.get(key));
         tables.active.changes.get(key).or_else(frozen).cloned()
     }

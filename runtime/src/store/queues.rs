@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use crate::{Key, Position, Space};
 
 /// Names a queue: what kind of thing owns it, and which.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct QueueId {
     /// Chosen by the caller, and part of the stored format.
     pub kind: u8,
@@ -64,6 +64,12 @@ impl StoredQueue {
     /// How many messages it holds, those being processed included.
     pub fn depth(&self) -> u64 {
         self.depth.load(Ordering::Acquire)
+    }
+
+    /// Has its depth fetched for this task's next turns.
+    #[inline]
+    pub fn prefetch_later(&self) {
+        crate::prefetch::later(&self.depth);
     }
 
     /// A position that no message on it is newer than.

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::AbortHandle;
 use tracing::Instrument;
 
 use super::{Child, Fault};
+use crate::prefetch::Prefetched;
 use crate::simulation::process;
 
 pub(super) type Path = (&'static str, String);
@@ -73,12 +75,7 @@ impl Supervisor {
 
     /// Runs `session` on this thread, under a name that no other has. It stops with its group, and
     /// is never restarted: its client connects again.
-    pub fn adopt(
-        &self,
-        group: &'static str,
-        name: String,
-        session: impl Future<Output = ()> + 'static,
-    ) {
+    pub fn adopt(&self, group: &'static str, name: String, session: LocalBoxFuture<'static, ()>) {
         struct Enrolled(Arc<Mutex<Roll>>, Path);
 
         impl Drop for Enrolled {
@@ -89,7 +86,8 @@ impl Supervisor {
 
         let path = (group, name);
         let enrolled = Enrolled(self.roll.clone(), path.clone());
-        let task = process::spawn(session.map(|()| drop(enrolled)).in_current_span());
+        let life = |session: LocalBoxFuture<'static, ()>| session.map(|()| drop(enrolled));
+        let task = process::spawn(Prefetched::new(session, |it| life(it).in_current_span()));
         self.roll.lock().sessions.insert(path, task.abort_handle());
     }
 

@@ -547,15 +547,19 @@ impl Ending {
             return;
         }
         let shared = hub.clone();
-        hub.supervisor.adopt(groups::CSL, name, async move {
-            self.users_gone(&shared).await;
-            let still_stopped = self.target.stopped().intersects(EXCLUDING);
-            if still_stopped && let Err(error) = shared.tell_master(self.message()) {
-                tracing::warn!(
-                    "the master terminal was not told of {}: {error}",
-                    self.target.name()
-                );
-            }
-        });
+        hub.supervisor.adopt(
+            groups::CSL,
+            name,
+            Box::pin(async move {
+                self.users_gone(&shared).await;
+                let still_stopped = self.target.stopped().intersects(EXCLUDING);
+                if still_stopped && let Err(error) = shared.tell_master(self.message()) {
+                    tracing::warn!(
+                        "the master terminal was not told of {}: {error}",
+                        self.target.name()
+                    );
+                }
+            }),
+        );
     }
 }

@@ -48,6 +48,7 @@ impl Line {
 
     /// Forgets what was meant for an earlier wait.
     pub fn clear(&self) {
+        downey_runtime::prefetch::later(&self.raised);
         if self.raised.load(Ordering::Relaxed) != 0 {
             self.raised.fetch_and(Signal::Close as u8, Ordering::Relaxed);
         }

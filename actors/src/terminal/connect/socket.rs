@@ -7,6 +7,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use downey_runtime::env::Stream;
+use downey_runtime::prefetch;
 use downey_wire::connect::{self, Dialect, Header, Status};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, Sleep};
@@ -19,6 +20,7 @@ use crate::terminal::Host;
 const IDLE_BUFFER_BYTES: usize = 512;
 /// A buffer larger than this counts against the memory for input.
 const FREE_BUFFER_BYTES: usize = 4096;
+const PREFETCHED_BYTES: usize = 128;
 const LINGER: Duration = Duration::from_secs(1);
 
 /// One timer for a connection's whole life, because moving a timer is cheaper than making one.
@@ -45,6 +47,7 @@ impl Alarm {
             let Some(limit) = limit else { return Poll::Pending };
             if !std::mem::replace(&mut set, true) {
                 self.0.as_mut().reset(Instant::now() + limit);
+                prefetch::later(&*self.0);
             }
             self.0.as_mut().poll(context).map(|()| None)
         })
@@ -106,6 +109,7 @@ impl Socket {
                         phrase: request.phrase.map(|phrase| phrase.as_bytes().into()),
                         segments: request.segments().collect(),
                     };
+                    prefetch::later(&self.input[..length.min(PREFETCHED_BYTES)]);
                     self.consumed += length;
                     if self.consumed == self.input.len() && self.reserved.take().is_some() {
                         (self.input, self.consumed) = (Vec::new(), 0);
@@ -191,6 +195,7 @@ impl Socket {
     pub async fn flush(&mut self) -> io::Result<()> {
         let timeout = Some(self.host.settings().limits.client_timeout);
         let written = self.alarm.within(timeout, self.stream.write_all(&self.output)).await;
+        prefetch::later(&self.output[..self.output.len().min(1)]);
         self.output.clear();
         self.output.shrink_to(FREE_BUFFER_BYTES);
         written.unwrap_or(Err(io::ErrorKind::TimedOut.into()))

@@ -107,6 +107,7 @@ impl Voice {
 
     fn flags(&self, given: Flags) -> Flags {
         let held = self.tpipe.as_ref().map_or(0, |tpipe| tpipe.depth());
+        self.tpipe.iter().for_each(|tpipe| tpipe.prefetch_later());
         Flags {
             held_output: held > self.sends_from_tpipe.into(),
             in_conversation: self.in_conversation,

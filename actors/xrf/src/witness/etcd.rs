@@ -58,10 +58,21 @@ impl Etcd {
     /// The record, and the revision of its last change.
     async fn range(&self) -> io::Result<(Option<Record>, Value)> {
         let answer = self.call("/v3/kv/range", json!({ "key": self.key })).await?;
-        let Some(found) = answer["kvs"].get(0) else { return Ok((None, "0".into())) };
-        let bytes = BASE64.decode(found["value"].as_str().unwrap_or_default()).unwrap_or_default();
-        Ok((Some(Record::from_json(&bytes)?), found["mod_revision"].clone()))
+        record_in(&answer)
     }
+}
+
+fn record_in(answer: &Value) -> io::Result<(Option<Record>, Value)> {
+    let Some(found) = answer["kvs"].get(0) else { return Ok((None, "0".into())) };
+    let bytes = BASE64.decode(found["value"].as_str().unwrap_or_default()).unwrap_or_default();
+    Ok((Some(Record::from_json(&bytes)?), found["mod_revision"].clone()))
+}
+
+/// Reads a fuzzer's input as an answer of etcd's, and as a witness's record.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    let _ = record_in(&serde_json::from_slice(input).unwrap_or_default());
+    let _ = Record::from_json(input);
 }
 
 #[async_trait]

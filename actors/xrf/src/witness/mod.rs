@@ -3,6 +3,9 @@
 mod etcd;
 mod file;
 
+#[doc(hidden)]
+pub use etcd::fuzz;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;

@@ -35,7 +35,7 @@ const UNWATCHED: [Space; 9] = [
 ];
 
 #[derive(Default, Encode, Decode)]
-struct News {
+pub(super) struct News {
     from: Incarnation,
     /// By kind and owner: how many messages came, and how many left.
     queues: BTreeMap<(u8, Name), (u64, u64)>,
@@ -196,7 +196,7 @@ impl Link {
     pub(super) fn hear(&self, news: Vec<(Position, Value)>) -> Result<(), Trouble> {
         let plex = self.plex();
         for (position, news) in news.into_iter().filter(|news| news.0 > plex.heard()) {
-            let news = News::from_value(&news).map_err(|it| Trouble::Refused(it.to_string()))?;
+            let news = News::from_file(&news).map_err(|it| Trouble::Refused(it.to_string()))?;
             let is_own = news.from == plex.incarnation;
             let mut tables = self.store.0.tables.write();
             plex.heard.store(position, Ordering::Release);

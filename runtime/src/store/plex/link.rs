@@ -244,7 +244,7 @@ impl Link {
         self.hear(view.news)?;
         let read = |other: &Posted| match &other.board[..] {
             [] => Ok((other.incarnation, Board::default())),
-            board => Ok((other.incarnation, Board::from_value(board)?.posted_at(other.turn))),
+            board => Ok((other.incarnation, Board::from_file(board)?.posted_at(other.turn))),
         };
         let others = view.others.iter().map(read).collect::<Result<_, crate::UnitError>>();
         let others = others.map_err(|error| Trouble::Refused(error.to_string()))?;

@@ -34,6 +34,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 
 use super::{OpenError, Store};
+use crate::record::Record;
 use crate::{Env, Key, Position, QueueId, Space, Token, UnitError, Value};
 
 /// The longest key that a shared engine's index is sure to take.
@@ -317,4 +318,11 @@ impl Store {
     pub fn revision(&self) -> u64 {
         self.0.log.end() + self.plex().map_or(0, |plex| plex.postings.load(Ordering::SeqCst))
     }
+}
+
+/// Reads a fuzzer's input as another member's news, and as its board.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    let _ = commits::News::from_file(input);
+    let _ = board::Board::from_file(input).map(|board| board.posted_at(1));
 }
