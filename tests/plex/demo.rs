@@ -18,3 +18,11 @@ fn it_survives_a_kill_and_leaves_the_plex_at_its_url_alone() {
     assert_eq!((member.audit(), schemas()), before);
     downey(&["demo", "--plex", "postgresql://bank@127.0.0.1:port/bank"]).fails_with("PLX001");
 }
+
+#[test]
+fn it_gives_up_on_an_engine_that_never_answers() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("postgresql://bank@{}/bank", silent.local_addr().unwrap());
+    let mut demo = command(&["demo", "--exit", "--plex", &url]);
+    run(demo.env("DOWNEY_PLEX_TIMEOUT", "1s"), "").fails_with("did not answer within");
+}

@@ -3,6 +3,7 @@
 mod changes;
 mod commands;
 mod demo;
+mod engines;
 mod failures;
 mod gateway;
 mod growth;

@@ -33,8 +33,10 @@ fn a_start_is_refused_with_its_cause() {
     }
     plex.engine.query("UPDATE downey_plex SET version = 2");
     start(&plex, 1, &[]).fails_with("has format version 2");
-    plex.engine.query("DELETE FROM downey_plex");
-    start(&plex, 1, &[]).fails_with("PLX007 the table downey_plex has lost its row");
+    for table in ["downey_plex", "downey_turns"] {
+        plex.engine.query(&format!("DELETE FROM {table}"));
+        start(&plex, 1, &[]).fails_with("PLX007 the table downey_plex has lost its row");
+    }
 }
 
 #[test]

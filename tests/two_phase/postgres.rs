@@ -66,6 +66,11 @@ impl Postgres {
         run(program("psql").args(["-Xq", "-vON_ERROR_STOP=1", &other.url()]), dump).succeeds();
     }
 
+    /// What it has logged since it last started.
+    pub fn log(&self) -> String {
+        self.process.as_ref().map(Process::stderr).unwrap_or_default()
+    }
+
     pub fn address(&self) -> &str {
         &self.address
     }

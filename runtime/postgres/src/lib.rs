@@ -3,6 +3,7 @@
 //! Every change is one statement that commits by itself, and statements that belong together are
 //! pipelined. There is no stored procedure, `LISTEN`, advisory lock or prepared transaction.
 
+mod engine;
 pub mod schema;
 #[doc(hidden)]
 pub mod scratch;
@@ -18,6 +19,7 @@ use async_trait::async_trait;
 use downey_config::Settings;
 use downey_runtime::plex::{Facility, Purpose, Session, Trouble};
 use downey_tls::Tls;
+use engine::Engine;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use servers::Server;
@@ -61,7 +63,7 @@ impl Postgres {
 
     /// Connects to the first server that takes writes. All are asked at once, since one that is
     /// frozen or cut off never says no.
-    async fn find(&self, purpose: Purpose) -> Result<(&Server, Client), Trouble> {
+    async fn find(&self, purpose: Purpose) -> Result<(&Server, Client, Engine), Trouble> {
         let tls = self.tls.as_ref().map(Tls::config).transpose();
         let tls =
             tls.map_err(|why| Trouble::Away(format!("PLX001 plex.authority is unfit: {why}")))?;
@@ -80,9 +82,9 @@ impl Postgres {
         let mut failures = Vec::new();
         while let Some((at, opened)) = attempts.next().await {
             match opened {
-                Ok(client) => {
+                Ok((client, engine)) => {
                     self.chosen.store(at, Ordering::Relaxed);
-                    return Ok((&self.servers[at], client));
+                    return Ok((&self.servers[at], client, engine));
                 }
                 Err(cause) => failures.push((&self.servers[at], cause)),
             }
@@ -104,19 +106,13 @@ async fn open(
     server: &Server,
     purpose: Purpose,
     tls: Option<MakeRustlsConnect>,
-) -> Result<Client, tokio_postgres::Error> {
+) -> Result<(Client, Engine), tokio_postgres::Error> {
     let client = match tls {
         Some(tls) => server.config.connect(tls).await.map(driven)?,
         None => server.config.connect(NoTls).await.map(driven)?,
     };
-    // Another engine may not know them.
-    futures_util::future::join_all(statements::TUNING.map(|it| client.batch_execute(it))).await;
-    match purpose {
-        Purpose::Commits => client.batch_execute(statements::SYNCHRONOUS).await?,
-        Purpose::Boards => client.batch_execute(statements::ASYNCHRONOUS).await?,
-        Purpose::Reads => {}
-    }
-    Ok(client)
+    let engine = Engine::set_up(&client, purpose).await?;
+    Ok((client, engine))
 }
 
 fn driven((client, connection): (Client, impl Future + 'static)) -> Client {
@@ -124,29 +120,41 @@ fn driven((client, connection): (Client, impl Future + 'static)) -> Client {
     client
 }
 
-/// The version of the store, which is made if there is none. None if its row is gone.
+/// The version of the store, which is made or finished if need be. None if its row is gone.
 async fn version(client: &Client) -> Result<Option<i64>, tokio_postgres::Error> {
-    let mut tries = 1..SETUP_TRIES;
-    loop {
-        match client.query_opt(statements::VERSION, &[]).await {
-            Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {}
-            found => return found?.map(|row| row.try_get(0)).transpose(),
+    let read = async || {
+        let row = client.query_opt(statements::VERSION, &[]).await?;
+        row.map(|row| row.try_get(0)).transpose()
+    };
+    match read().await {
+        Ok(None) => {}
+        Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
+            for table in statements::TABLES {
+                despite_rivals(async || client.batch_execute(table).await).await?;
+            }
         }
-        // Another member may be making it too.
-        if let Err(error) = client.batch_execute(&statements::tables(VERSION)).await
-            && tries.next().is_none()
-        {
-            return Err(error);
+        found => return found,
+    }
+    despite_rivals(async || client.execute(statements::FIRST_ROWS, &[&VERSION]).await).await?;
+    read().await
+}
+
+/// Repeats a step in the making of the store, since another member may be taking it too.
+async fn despite_rivals<T, E>(step: impl AsyncFn() -> Result<T, E>) -> Result<T, E> {
+    for _ in 1..SETUP_TRIES {
+        if let Ok(done) = step().await {
+            return Ok(done);
         }
     }
+    step().await
 }
 
 #[async_trait(?Send)]
 impl Facility for Postgres {
     async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Session>, Trouble> {
-        let (server, client) = self.find(purpose).await?;
+        let (server, client, engine) = self.find(purpose).await?;
         match version(&client).await.map_err(|error| unusable(vec![(server, causes(&error))]))? {
-            Some(VERSION) => Ok(Box::new(session::Connection::new(client))),
+            Some(VERSION) => Ok(Box::new(session::Connection::new(client, engine))),
             Some(found) => Err(Trouble::Refused(format!(
                 "PLX006 the plex at {} has format version {found}, and this build reads version \
                  {VERSION}. Nothing was changed. Use the newer Downey that wrote it.",

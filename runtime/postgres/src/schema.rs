@@ -1,17 +1,11 @@
 //! A new schema for a plex that is not to stay, so that it touches nothing else in its database.
 
-use std::time::Duration;
-
 use downey_config::Settings;
 use downey_runtime::Env;
-use downey_tls::Tls;
-use tokio_postgres::config::{SslMode, TargetSessionAttrs};
-use tokio_postgres::{Client, Config, NoTls};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use downey_runtime::plex::Purpose;
+use tokio_postgres::{Client, Config};
 
-use crate::{Postgres, causes, driven};
-
-const PATIENCE: Duration = Duration::from_secs(5);
+use crate::{Postgres, causes};
 
 /// A schema that this process has made.
 pub struct Schema {
@@ -25,22 +19,15 @@ fn parse(url: &str) -> Option<Config> {
 
 /// A connection that makes no table, as a member's would.
 async fn connect(settings: &Settings) -> Result<Client, String> {
-    let tls = Postgres::new(settings)?.tls;
-    let tls = tls.as_ref().map(Tls::config).transpose().map_err(|why| why.to_string())?;
-    let mut config = parse(settings.plex.url.trim()).ok_or("the URL cannot be read.")?;
-    config.target_session_attrs(TargetSessionAttrs::ReadWrite).connect_timeout(PATIENCE);
-    let connected = match tls.map(|tls| MakeRustlsConnect::new((*tls).clone())) {
-        Some(tls) => config.ssl_mode(SslMode::Require).connect(tls).await.map(driven),
-        None => config.ssl_mode(SslMode::Disable).connect(NoTls).await.map(driven),
-    };
-    let remedy = "Check the URL, and that the engine is running.";
-    connected.map_err(|error| format!("the engine cannot be used: {}. {remedy}", causes(&error)))
+    let engine = Postgres::new(settings)?;
+    let (_, client, _) = engine.find(Purpose::Commits).await.map_err(|why| why.to_string())?;
+    Ok(client)
 }
 
 /// `url`, which is a URL or `key=value` pairs, with `schema` as its whole search path.
 fn with_search_path(url: &str, schema: &str) -> String {
     let earlier = parse(url).and_then(|it| it.get_options().map(String::from));
-    let options = format!("{} -csearch_path={schema}", earlier.unwrap_or_default());
+    let options = format!("{} -c search_path={schema}", earlier.unwrap_or_default());
     let options = options.trim_start();
     if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
         return format!("{url} options='{}'", options.replace('\\', r"\\").replace('\'', r"\'"));
@@ -102,10 +89,10 @@ mod tests {
     #[test]
     fn the_search_path_comes_last_in_every_form_of_url() {
         for (url, options) in [
-            ("postgresql://u:a?b@h/d", "-csearch_path=s"),
-            ("postgres://u@h/d?", "-csearch_path=s"),
-            ("postgresql://u@h/d?options=-csearch_path%3Dx", "-csearch_path=x -csearch_path=s"),
-            (r"host=h dbname=d options='-ca=\'b'", "-ca='b -csearch_path=s"),
+            ("postgresql://u:a?b@h/d", "-c search_path=s"),
+            ("postgres://u@h/d?", "-c search_path=s"),
+            ("postgresql://u@h/d?options=-csearch_path%3Dx", "-csearch_path=x -c search_path=s"),
+            (r"host=h dbname=d options='-ca=\'b'", "-ca='b -c search_path=s"),
         ] {
             let config: Config = with_search_path(url, "s").parse().unwrap();
             assert_eq!((config.get_options(), config.get_dbname()), (Some(options), Some("d")));

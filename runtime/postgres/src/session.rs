@@ -10,12 +10,14 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Error, Row, Statement};
 
+use crate::engine::{self, Engine};
 use crate::{causes, damaged, statements as sql};
 
 type Values<'a> = [&'a (dyn ToSql + Sync)];
 
 pub struct Connection {
     client: Client,
+    engine: Engine,
     prepared: RefCell<BTreeMap<&'static str, Statement>>,
 }
 
@@ -60,8 +62,8 @@ fn slices(keys: &[Key]) -> Vec<&[u8]> {
 }
 
 impl Connection {
-    pub fn new(client: Client) -> Self {
-        Self { client, prepared: RefCell::default() }
+    pub fn new(client: Client, engine: Engine) -> Self {
+        Self { client, engine, prepared: RefCell::default() }
     }
 
     async fn prepared(&self, text: &'static str) -> Result<Statement, Error> {
@@ -79,7 +81,17 @@ impl Connection {
 
     /// An engine that cannot do this is left to notice by itself.
     async fn end_stalled(&self) {
-        let _ = self.query(sql::END_STALLED, &[]).await;
+        if self.engine.lists_sessions() {
+            let _ = self.query(engine::END_STALLED, &[]).await;
+        }
+    }
+
+    /// The number under which the engine lists this connection, or else 0.
+    async fn session(&self) -> Result<i64, Trouble> {
+        if !self.engine.lists_sessions() {
+            return Ok(0);
+        }
+        Ok(self.query(engine::SESSION, &[]).await?.first().map_or(0, |row| row.get(0)))
     }
 
     /// Sends the statements together, in order. Each commits, and sees the commits before it.
@@ -111,7 +123,7 @@ impl Session for Connection {
         card: &[u8],
     ) -> Result<(Incarnation, Position, Vec<(Key, u64)>), Trouble> {
         self.end_stalled().await;
-        let rows = self.query(sql::ENROL, &[&name, &card]).await?;
+        let rows = self.query(sql::ENROL, &[&name, &card, &self.session().await?]).await?;
         let member =
             rows.first().map(|row| number(row, 0)).ok_or_else(|| damaged("downey_turns"))?;
         let (from, to) = (Space::QUEUES.key(&[]), Space::QUEUES.end());
@@ -213,14 +225,17 @@ impl Session for Connection {
     }
 
     async fn hold_still(&self, still: bool) -> Result<(), Trouble> {
-        let text = if still { sql::BEGIN_SNAPSHOT } else { sql::END_SNAPSHOT };
+        let text = if still { self.engine.begin_snapshot() } else { sql::END_SNAPSHOT };
         self.client.batch_execute(text).await.map_err(away)
     }
 
     async fn has_hung_up(&self, member: Incarnation) -> Result<bool, Trouble> {
-        self.end_stalled().await;
         // An engine that cannot tell leaves it to the timeout.
-        let rows = self.query(sql::HAS_HUNG_UP, &[&signed(member)]).await.unwrap_or_default();
+        if !self.engine.lists_sessions() {
+            return Ok(false);
+        }
+        self.end_stalled().await;
+        let rows = self.query(engine::HAS_HUNG_UP, &[&signed(member)]).await.unwrap_or_default();
         Ok(rows.first().is_some_and(|row| row.get(0)))
     }
 
