@@ -1,6 +1,7 @@
 //! The gateway and the Rust client, in front of real systems and of stand-ins that misbehave.
 
 mod client;
+mod members;
 mod outages;
 pub mod payers;
 mod refusals;

@@ -312,13 +312,18 @@ impl Shared {
         is_news && is_member
     }
 
-    fn rule_out(&self, address: &str, reason: String) {
-        let remove =
-            |all: &mut Vec<Arc<Active>>| all.extract_if(.., |it| it.http == address).count();
-        if self.active.send_if_modified(|actives| remove(actives) > 0) {
+    /// Says whether a member has gone. The others may already name a new address for it.
+    fn rule_out(&self, address: &str, reason: String) -> bool {
+        let mut gone = None;
+        self.active.send_if_modified(|actives| {
+            gone = actives.extract_if(.., |it| it.http == address).last();
+            gone.is_some()
+        });
+        if gone.is_some() {
             tracing::info!("{address} is no longer active: {reason}");
         }
         self.reasons.lock().insert(address.into(), reason);
+        gone.is_some_and(|it| it.is_member)
     }
 
     async fn ask(&self, address: &str, kept: &mut Option<Stream>) -> io::Result<Status> {
@@ -342,25 +347,29 @@ async fn probe(shared: Arc<Shared>, roster: Weak<Mutex<Roster>>, address: String
             demand.await;
         }
         let answer = timeout(GONE_AFTER, shared.ask(&address, &mut kept)).await;
-        match answer.unwrap_or_else(|_| Err(io::Error::other("it does not answer"))) {
+        let Some(roster) = roster.upgrade() else { return };
+        let is_news = match answer.unwrap_or_else(|_| Err(io::Error::other("it does not answer"))) {
             Ok(status) if status.role == Role::Active => {
-                let Some(roster) = roster.upgrade() else { return };
                 let is_given = roster.lock().given.contains(&address);
-                if let Some(objection) = shared.objection(&status, is_given) {
-                    shared.rule_out(&address, objection.into());
-                } else if shared.claim(&address, status, std::mem::take(&mut had_other_role)) {
-                    shared.learn(&roster);
+                match shared.objection(&status, is_given) {
+                    Some(objection) => shared.rule_out(&address, objection.into()),
+                    None => shared.claim(&address, status, std::mem::take(&mut had_other_role)),
                 }
             }
             Ok(status) => {
                 had_other_role = true;
-                shared.rule_out(&address, format!("its role is {:?}", status.role).to_lowercase());
+                shared.rule_out(&address, format!("its role is {:?}", status.role).to_lowercase())
             }
             Err(error) => {
                 kept = None;
-                shared.rule_out(&address, error.to_string());
+                shared.rule_out(&address, error.to_string())
             }
+        };
+        if is_news {
+            shared.learn(&roster);
         }
+        // A probe must not keep the roster that ends it.
+        drop(roster);
         sleep(PROBE_INTERVAL).await;
     }
 }

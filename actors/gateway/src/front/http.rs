@@ -104,7 +104,9 @@ fn placement(request: &HttpRequest, body: &[u8], is_transaction: bool) -> Placem
     let in_path = request.path().strip_prefix("/v1/lterms/").and_then(|it| it.split('/').next());
     let in_query = || request.query_string().split('&').find_map(|it| it.strip_prefix("lterm="));
     if let Some(name) = in_path.or_else(in_query) {
-        return Placement::of_name(name.replace("%23", "#").as_bytes());
+        // These are all the characters of a name that a client may have escaped.
+        let name = name.replace("%23", "#").replace("%24", "$").replace("%40", "@");
+        return Placement::of_name(name.as_bytes());
     }
     let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let may_name = request.path() == TRANSACTIONS_PATH && json.windows(5).any(|it| it == b"lterm");
