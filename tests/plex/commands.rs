@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::Plex;
 use crate::harness::{Server, Signal, assert_has, run, wait_until};
+use crate::screens::emulator::Emulator;
 
 fn enter(member: &Server, body: Value) -> Value {
     member.post("/v1/commands", &[], body).json()
@@ -90,6 +91,40 @@ fn what_is_shared_changes_once_and_for_all() {
     // Any member finds the one that has prepared a change.
     first.command("/MOD PREPARE ALL ROUTE(IMS3)");
     assert_eq!(rows(&second.command("TERM OLC"), &["MbrName"]), ["IMS3"]);
+}
+
+#[test]
+fn a_current_priority_is_given_to_each_member() {
+    let plex = Plex::new();
+    let [first, _second, _third] = members(&plex);
+    for (command, priorities) in [
+        ("/ASSIGN CPRI 14 TO TRAN AUDIT", ["14", "14", "14"]),
+        ("UPD TRAN NAME(AUDIT) SET(CPRI(9)) ROUTE(IMS2)", ["14", "9", "14"]),
+        ("UPD TRAN NAME(AUDIT) SET(CPRI(7),CLASS(2))", ["7", "7", "7"]),
+    ] {
+        first.command(command);
+        assert_eq!(rows(&first.command("QRY TRAN NAME(AUDIT) SHOW(CPRI)"), &["LCPRI"]), priorities);
+    }
+}
+
+#[test]
+fn a_sign_on_that_is_routed_keeps_its_password_out_of_the_engine() {
+    let plex = Plex::new();
+    let [first, _second, _third] = members(&plex);
+    plex.engine.query("ALTER TABLE downey_news ADD CHECK (position('hunter2' IN news) = 0)");
+    let reply = enter(&first, json!({ "command": "/SIGN ON ANN hunter2", "route": ["IMS2"] }));
+    assert_has(&reply["text"].to_string(), "terminal");
+    assert!(!plex.engine.log().contains("violates"));
+}
+
+#[test]
+fn no_transaction_gets_the_name_of_a_terminal_at_another_member() {
+    let plex = Plex::new();
+    let [first, second] = [1, 2].map(|number| plex.serve(number, &[]));
+    let mut terminal = Emulator::with(&[]);
+    terminal.run(&format!("Connect(DESK9@{}) Wait(InputField)", second.address("tn3270")));
+    let refused = first.client("cmd", &["CRE TRAN NAME(DESK9) SET(PGM(BALANCE))"]).exits_with(1);
+    assert_has(&refused.stdout, "an LTERM has this name");
 }
 
 #[test]

@@ -156,7 +156,7 @@ impl Hub {
         let mut layouts = BTreeMap::new();
         for &id in changed.iter().filter(|&&id| !id.of.descriptor && old.resource(id).is_none()) {
             let text = match (id.of.kind, draft.dbds.get(&id.name)) {
-                (Kind::Tran, _) if self.lterms.get(id.name).is_some() => {
+                (Kind::Tran, _) if self.is_name_of_lterm(id.name).await? => {
                     "an LTERM has this name".into()
                 }
                 (Kind::Tran, _) if self.msc.depth_towards(id.name).is_some() => {

@@ -152,10 +152,11 @@ impl Hub {
         }
         self.registry.hooks.vets.iter().try_for_each(|vet| vet(&new)).map_err(Refused)?;
         let (changed, (dbds, psbs)) = (old.differences(&new), old.differing_members(&new));
-        if let Some(code) =
-            names(&changed, Kind::Tran).find(|&code| self.lterms.get(code).is_some())
-        {
-            return Err(Refused(format!("the new transaction {code} has the name of an LTERM.")));
+        for code in Vec::from_iter(names(&changed, Kind::Tran)) {
+            if !old.transactions.contains_key(&code) && self.is_name_of_lterm(code).await? {
+                let problem = format!("the new transaction {code} has the name of an LTERM.");
+                return Err(Refused(problem));
+            }
         }
         let bound: Vec<_> = dbds.iter().filter_map(|name| new.dbds.get(name).cloned()).collect();
         for dbd in &bound {

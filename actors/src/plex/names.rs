@@ -67,6 +67,11 @@ impl Hub {
         Ok(Box::pin(self.transact(find)).await?.0.is_some_and(|life| life != plex.incarnation()))
     }
 
+    /// Whether an LTERM has this name here, or a terminal that is connected to another member.
+    pub(crate) async fn is_name_of_lterm(&self, name: Name) -> Result<bool, UnitError> {
+        Ok(self.lterms.get(name).is_some() || self.is_connected_elsewhere(name).await?)
+    }
+
     /// The eldest member deletes the names that ended lives have left.
     pub(super) async fn free_names_of_the_departed(&self, plex: &Plex) -> Result<(), UnitError> {
         if plex.others().iter().any(|&other| other < plex.incarnation()) {

@@ -13,7 +13,7 @@ const OF_EACH: &str = "/DISPLAY TRAN,/DISPLAY QUEUE,QUERY TRAN,/DISPLAY PGM,QUER
     /DISPLAY MSNAME,QUERY MSNAME,QUERY ROUTER,UPDATE ROUTER,CREATE AFFINITY,DELETE AFFINITY,\
     /DISPLAY STATUS,QUERY ACTOR,/CHECKPOINT,/CHECKPOINT FREEZE,/CHECKPOINT DUMPQ,/CHECKPOINT PURGE,\
     QUERY HEALTH,QUERY LOCK,QUERY OTMATI,/DISPLAY OTMA,/DISPLAY SHUTDOWN,/DISPLAY AOITOKEN,\
-    /PSTOP AOITOKEN,QUERY IMSPLEX,QUERY MEMBER,/START VGRS,/STOP VGRS";
+    /PSTOP AOITOKEN,QUERY IMSPLEX,QUERY MEMBER,/START VGRS,/STOP VGRS,/ASSIGN CPRI";
 
 const STATUS_VERBS: &str = "/START /STOP /PSTOP /PURGE /LOCK /UNLOCK /DBDUMP /DBRECOVERY UPDATE";
 const STATUS_SUBJECTS: &str = "TRAN PGM CLASS DB AREA";
@@ -53,7 +53,7 @@ impl Command {
         let (verb, subject) = (self.verb(), self.subject());
         let sets_status = is_among(verb, STATUS_VERBS);
         match self.name {
-            _ if self.is_of_security() => Reach::Here,
+            _ if self.is_of_security() || verb == "/SIGN" => Reach::Here,
             name if OF_EACH.split(',').any(|it| it == name) => Reach::Each,
             "/MODIFY COMMIT" | "/MODIFY ABORT" | "TERMINATE OLC" => Reach::Preparer,
             _ if verb == "/MSVERIFY" => Reach::LinkOwner,
@@ -88,8 +88,8 @@ impl Parsed {
 
     pub(super) fn reach(&self) -> Reach {
         let switched: Vec<_> = self.values("START").chain(self.values("STOP")).collect();
-        let mut keywords = self.arguments.iter().map(|argument| argument.keyword.as_str());
-        let redefines = keywords.any(|it| it.starts_with("SET.") && it != "SET.LOCK");
+        let keywords = self.arguments.iter().map(|argument| argument.keyword.as_str());
+        let set: Vec<_> = keywords.filter_map(|it| it.strip_prefix("SET.")).collect();
         match self.command.reach() {
             Reach::Once if self.lists("PHASE", "COMMIT") => Reach::Preparer,
             // A quiesce is a lock, which one member holds against all.
@@ -97,7 +97,10 @@ impl Parsed {
             Reach::Status | Reach::Shared if matches!(switched[..], ["TRACE" | "QUIESCE"]) => {
                 Reach::Each
             }
-            Reach::Status if redefines => Reach::Shared,
+            // A current priority is not stored, so each member must be given it.
+            Reach::Status if set == ["CPRI"] => Reach::Each,
+            Reach::Status if set.contains(&"CPRI") => Reach::Status,
+            Reach::Status if set.iter().any(|it| *it != "LOCK") => Reach::Shared,
             reach => reach,
         }
     }
