@@ -92,6 +92,26 @@ fn init_loads_a_sample_into_the_plex() {
 }
 
 #[test]
+fn an_init_that_fails_leaves_the_plex_fit_for_the_next_and_none_adds_to_a_plex() {
+    let (folder, other, engine) = (Folder::empty(), Folder::empty(), Postgres::new());
+    let setting = format!("plex.url={}", engine.url());
+    let init =
+        |folder: &Folder, sample| folder.run("init", &["--sample", sample, "--set", &setting]);
+    engine.query(
+        "CREATE TABLE downey_entries (
+             key bytea PRIMARY KEY CONSTRAINT no_room CHECK (key < '\\x00000100'), value bytea)",
+    );
+    init(&folder, "phonebook").fails_with("Run it again");
+    let member = Folder::unloaded_bank();
+    member.run("serve", &["--free-ports", "--set", &setting]).fails_with("is not whole");
+    engine.query("ALTER TABLE downey_entries DROP CONSTRAINT no_room");
+    init(&folder, "phonebook").succeeds();
+    assert_has(&folder.run("db verify", &[]).succeeds(), "no damage");
+    assert!(!folder.join("data/sample").exists());
+    init(&other, "phonebook").fails_with("the plex has data already. Name an empty database.");
+}
+
+#[test]
 fn an_encrypted_system_enters_only_by_consent_and_leaves_encrypted() {
     let (folder, engine) = (Folder::bank(), Postgres::new());
     let plex = Plex { folder, url: engine.url(), engine };
@@ -100,6 +120,10 @@ fn an_encrypted_system_enters_only_by_consent_and_leaves_encrypted() {
     let setting = ["--set", &plex.setting(), "--set", "plex.unencrypted=true"];
     plex.folder.run("plex enter", &setting[..2]).fails_with("gets the data unencrypted");
     plex.folder.run("plex enter", &setting).succeeds();
+    let applied = plex.folder.run("key apply", &setting).succeeds();
+    assert_has(&applied, "only this member's data folder");
+    let keyless = [&setting[..2], &["--set", "encryption.key_file="]].concat();
+    plex.folder.run("key apply", &keyless).fails_with("encrypt the engine's disks");
     let deposit = |server: Server| server.open("http").transact("DEBCRED 7 1 1 5", Some("MARKER"));
     assert_eq!(deposit(plex.folder.serve(&setting)).unwrap().reply(), "OK 5");
     plex.folder.run("plex leave", &setting).succeeds();

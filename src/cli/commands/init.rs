@@ -11,7 +11,7 @@ use downey_cobol::PROGRAMS_FOLDER;
 use downey_config::Settings;
 use downey_config::settings::Layers;
 use downey_regions::batch::{BatchError, run_offline};
-use downey_runtime::Env;
+use downey_runtime::{Env, plex};
 
 use crate::cli::folder::{DEFS_FOLDER, Folder, SETTINGS_FILE, UNFINISHED_MARK};
 use crate::cli::process::{self, StopRequest};
@@ -19,6 +19,8 @@ use crate::cli::{Failure, Outcome, Product, Sample, output};
 use crate::{Abend, Ims};
 
 const REMOVAL_TRIES: usize = 5;
+/// Where in the data folder a sample is loaded, on its way into a plex.
+const STAGING_FOLDER: &str = "sample";
 
 #[derive(clap::Args)]
 pub struct Init {
@@ -131,15 +133,35 @@ fn fill(
     }
 
     let _spinner = process::spinner(format!("Loading the {} at scale {scale}", sample.name));
+    if !settings.plex.is_on() {
+        return load(&folder.data(), settings, (sample, scale), stop);
+    }
+    // A move leaves a plex whole, or marked so that no member uses it and the next move clears it.
+    let (staging, mut single) = (folder.data().join(STAGING_FOLDER), settings.clone());
+    single.plex.url.clear();
+    single.log.second.clear();
+    load(&staging, &single, (sample, scale), stop)?;
+    single.plex = settings.plex.clone();
+    plex::enter(&env, &staging, &single)?;
+    take_back(&staging, false);
+    Ok(())
+}
+
+fn load(
+    data: &Path,
+    settings: &Settings,
+    (sample, scale): (&Sample, u32),
+    stop: &StopRequest,
+) -> Outcome {
     let load = async |ims: &mut Ims| {
         tokio::select! {
             loaded = (sample.load)(ims, scale) => loaded,
             () = stop.made() => Err(Abend::new("a signal interrupted it")),
         }
     };
-    let (data, definitions) = (folder.data(), sample.definitions());
+    let (env, definitions) = (Env::real(), sample.definitions());
     process::block_on(async {
-        match run_offline(&env, settings, &data, &definitions, sample.load_psb, load).await {
+        match run_offline(&env, settings, data, &definitions, sample.load_psb, load).await {
             Err(BatchError::Abend(abend)) => {
                 Err(Failure::new(format_args!("the sample was not loaded: {abend}")))
             }

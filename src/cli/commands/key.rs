@@ -9,6 +9,9 @@ use downey_runtime::keys::{KeyId, Keys, add_key, new_key_file};
 use crate::cli::folder::Folder;
 use crate::cli::{Failure, Outcome, output, process};
 
+const ENGINE_IS_PLAIN: &str =
+    "No key reaches what the plex keeps in its engine, so encrypt the engine's disks and backups.";
+
 #[derive(clap::Subcommand)]
 pub enum Key {
     /// Make a key file with one new key
@@ -58,23 +61,29 @@ fn apply(folder: &Folder) -> Outcome {
     process::trace("warn")?;
     let (settings, data) = (folder.settings()?, folder.data());
     folder.require_finished()?;
-    if !data.join("log").is_dir() {
+    let mut earlier = Keys::of(&settings)?.ids();
+    if settings.plex.is_on() && (earlier.is_empty() || !data.join("log").is_dir()) {
+        return Err(Failure::new(format_args!("plex.url is set. {ENGINE_IS_PLAIN}")));
+    } else if !data.join("log").is_dir() {
         let data = data.display();
         return Err(Failure::new(format_args!(
             "there is no log in {data}. Correct DIR or --data. A new system needs only the setting."
         )));
     }
-    let mut earlier = Keys::of(&settings)?.ids();
     let current = earlier.pop().ok_or_else(|| {
         Failure::new("no key is set. Make one with `downey key new`, and give encryption.key_file.")
     })?;
     let spinner = process::spinner("encrypting".into());
     let resealed = downey_recovery::reseal_system(&Env::real(), &settings, &data)?;
     drop(spinner);
-    output::line(format_args!(
-        "Encrypted the store, the log and {} more files with the key {current}.",
-        resealed.files
-    ))?;
+    output::line(if settings.plex.is_on() {
+        format!(
+            "Encrypted only this member's data folder, with the key {current}. {ENGINE_IS_PLAIN}"
+        )
+    } else {
+        let files = resealed.files;
+        format!("Encrypted the store, the log and {files} more files with the key {current}.")
+    })?;
     if !resealed.faults.is_empty() {
         return Err(Failure::new(format_args!(
             "these files are as they were, so keep every key. Mend or remove them, and run this \
