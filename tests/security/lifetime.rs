@@ -127,6 +127,8 @@ fn a_change_reaches_what_is_open() {
         sql
     };
     let mut screen = Screen::open(server.address("tn3270"), None);
+    let misplaced = format!("/SIGN ON GUEST {} NEWPW Another one GROUP TELERS", GUEST.1);
+    assert_has(&screen.enter(&misplaced), "cannot end in GROUP");
     let stranger = format!("/SIGN ON GUEST {} GROUP TELLERS", GUEST.1);
     assert_has(&screen.enter(&stranger), "GUEST is not in the group TELLERS");
     assert_has(

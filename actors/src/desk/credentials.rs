@@ -3,7 +3,7 @@
 use downey_config::Name;
 
 use super::Node;
-use crate::security::Way;
+use crate::security::{Way, without_group};
 use crate::session::Session;
 use crate::{Hub, Refusal};
 
@@ -29,23 +29,13 @@ fn around<'t>(text: &'t str, keyword: &str) -> (&'t str, Option<&'t str>) {
     found.map_or((text, None), |at| (text[..at].trim(), Some(text[at + keyword.len()..].trim())))
 }
 
-/// `text` without a `GROUP name` at its end, and that name.
-fn without_group(text: &str) -> Option<(&str, Name)> {
-    let (rest, name) = text.rsplit_once(char::is_whitespace)?;
-    let (rest, keyword) = rest.trim_end().rsplit_once(char::is_whitespace)?;
-    keyword.eq_ignore_ascii_case("GROUP").then_some((rest.trim_end(), name.parse().ok()?))
-}
-
 impl<'t> Typed<'t> {
-    /// Takes the group from the end of either password. A password may end in such words, so they
-    /// count only if `is_group` knows the name.
+    /// Takes `GROUP name` from the end of the password. An older password may end in such words, so
+    /// they count only if `is_group` knows the name.
     fn take_group(&mut self, is_group: impl Fn(Name) -> bool) -> Option<Name> {
-        let mut passwords = self.new_password.iter_mut().chain([&mut self.password]);
-        passwords.find_map(|password| {
-            let (rest, group) = without_group(password).filter(|(_, name)| is_group(*name))?;
-            *password = rest;
-            Some(group)
-        })
+        let (rest, group) = without_group(self.password)?;
+        is_group(group).then(|| self.password = rest)?;
+        Some(group)
     }
 
     pub(crate) fn read(command: &'t str) -> Option<Self> {

@@ -16,6 +16,8 @@ mod stored;
 mod terminals;
 pub(crate) mod violations;
 
+pub(crate) use secrets::without_group;
+
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 

@@ -86,6 +86,14 @@ pub(crate) fn user_of_token(secret: &str) -> Option<Name> {
     Name::from_bytes(&bytes[..8]).filter(|_| length == Ok(8 + TOKEN_SECRET_BYTES))
 }
 
+/// `text` without the words `GROUP name` at its end, and that name.
+pub(crate) fn without_group(text: &str) -> Option<(&str, Name)> {
+    let (rest, name) = text.rsplit_once(char::is_whitespace)?;
+    let rest = rest.trim_end();
+    let (rest, keyword) = rest.rsplit_once(char::is_whitespace).unwrap_or(("", rest));
+    keyword.eq_ignore_ascii_case("GROUP").then_some((rest.trim_end(), name.parse().ok()?))
+}
+
 /// Says why `password` may not be that of `user`, if that is so.
 pub fn check_password(user: Name, password: &str) -> Result<(), &'static str> {
     let is_keyword = |word: &str| ["NEWPW", "USERD"].iter().any(|it| it.eq_ignore_ascii_case(word));
@@ -95,6 +103,8 @@ pub fn check_password(user: Name, password: &str) -> Result<(), &'static str> {
         Err("A password has no control characters, and no blank at either end.")
     } else if password.split(' ').any(is_keyword) || password.starts_with(TOKEN_PREFIX) {
         Err("A password cannot have NEWPW or USERD as a word, or start as a token does.")
+    } else if without_group(password).is_some() {
+        Err("A password cannot end in GROUP and a name. In /SIGN ON, GROUP comes before NEWPW.")
     } else if password.eq_ignore_ascii_case(user.as_str()) {
         Err("A password cannot be the user's name.")
     } else {

@@ -124,7 +124,7 @@ const fn of_terminal(name: &'static str, about: &'static str, example: &'static 
 /// A terminal's own input has these before the console can. The rows are for `HELP` and the manual.
 #[rustfmt::skip]
 pub const OF_A_TERMINAL: &[Command] = &[
-    of_terminal("/SIGN", "ON user [password] [GROUP group] [NEWPW password] [USERD descriptor] puts a user at the terminal. OFF ends that.", "/SIGN ON CLERK1"),
+    of_terminal("/SIGN", "ON user [password] [GROUP group] [NEWPW password] [USERD descriptor] puts a user at the terminal. OFF ends that. GROUP and NEWPW need security.", "/SIGN ON CLERK1"),
     of_terminal("/FORMAT", "Shows the screen of a MOD at a 3270 terminal, and runs no program.", "/FOR PHONE"),
     of_terminal("/SET", "TRAN code or LTERM name sends all input there, with no first word to route it.", "/SET TRAN BALANCE"),
     of_terminal("/RESET", "Undoes /SET.", "/RESET"),
