@@ -37,6 +37,13 @@ impl Host for Offline {
     }
 }
 
+/// How far past `from` the `archives`, which are in order, go with no gap.
+fn reach(archives: &[Archive], from: Position) -> Position {
+    archives.iter().fold(from, |reached, archive| {
+        if archive.first <= reached + 1 { reached.max(archive.last) } else { reached }
+    })
+}
+
 /// DBRC's work on one core. Only one at a time may copy, accumulate, recover or tidy.
 pub struct Librarian {
     pub(crate) store: Store,
@@ -275,10 +282,7 @@ impl Librarian {
                 there.first().map_or(0, |it| it.first - 1).min(floor.unwrap_or(Position::MAX));
             let mut sent = 0;
             for archive in archives.iter().filter(|it| it.last > pruned_through) {
-                let reached = there.iter().fold(archive.first - 1, |reached, it| {
-                    if it.first <= reached + 1 { reached.max(it.last) } else { reached }
-                });
-                if reached < archive.last {
+                if reach(&there, archive.first - 1) < archive.last {
                     abandoned.check()?;
                     let mut draft = second.create(&archive.name())?;
                     let mut file =
@@ -329,13 +333,14 @@ impl Librarian {
             return Ok(Some("recovery.copy_interval has passed"));
         }
         let Some(copy) = newest.or(recon.copies().next()) else { return Ok(None) };
+        // A file is archived before it goes, so this order misses none.
+        let online_from = self.journal.online_files().first().map_or(0, |file| file.first);
         let archives = self.archives().await?;
-        let online = self.journal.online_files().into_iter().map(|file| file.first);
-        let log_start = archives.iter().map(|it| it.first).chain(online).min();
+        let archived_through = reach(&archives, copy.position.saturating_sub(1));
         // The partner has the rest, but may be lost before it has archived that.
         let is_paired = !settings.xrf.witness.is_empty() && settings.log.archive;
-        if is_paired && log_start.is_some_and(|start| start > copy.position) {
-            return Ok(Some("this member's log begins after the last copy"));
+        if is_paired && online_from > archived_through + 1 {
+            return Ok(Some("this member's log does not reach back to the last copy"));
         }
         let since = archives.into_iter().filter(|it| it.last > copy.position);
         let most = (settings.log.archive_size.as_u64() / u64::from(settings.recovery.genmax))
