@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use fjall::config::{CompressionPolicy, HashRatioPolicy};
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Readable};
 
+use super::trickle::{PIECE_BYTES, Trickle};
 use super::{Change, Engine, Entries, Reader};
 use crate::env::Disk;
 use crate::{Key, Order, Value};
@@ -22,6 +23,7 @@ const LONGEST_STALL: Duration = Duration::from_secs(10);
 pub(crate) struct Fjall {
     keyspace: Keyspace,
     database: Database,
+    trickle: Trickle,
 }
 
 struct Frozen {
@@ -62,7 +64,8 @@ impl Fjall {
                 .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
         })?;
-        Ok(Self { keyspace, database })
+        let trickle = Trickle::new(keyspace.path().join("tables"));
+        Ok(Self { keyspace, database, trickle })
     }
 }
 
@@ -85,7 +88,13 @@ impl Engine for Fjall {
             std::thread::sleep(Duration::from_millis(10));
         }
         let mut ingestion = self.keyspace.start_ingestion().map_err(to_io)?;
+        let mut piece_bytes = 0;
         for (key, value) in changes {
+            piece_bytes += (key.len() + value.map_or(0, |value| value.len())) as u64;
+            if piece_bytes > PIECE_BYTES {
+                piece_bytes = 0;
+                self.trickle.start();
+            }
             match value {
                 Some(value) => ingestion.write(&key[..], &value[..]),
                 None => ingestion.write_tombstone(&key[..]),

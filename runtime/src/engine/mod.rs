@@ -7,6 +7,7 @@ mod rows;
 mod run;
 mod runs;
 mod sealed;
+mod trickle;
 
 use std::io;
 use std::sync::Arc;
