@@ -44,7 +44,7 @@ pub fn now<T: ?Sized>(value: &T) {
     lines_of(value).for_each(fetch);
 }
 
-/// Has `value` fetched as this task begins each of its next two turns, if it is [`Prefetched`].
+/// Has `value` fetched as this task begins each of its next two turns, if it is a session.
 #[inline]
 pub fn later<T: ?Sized>(value: &T) {
     for line in lines_of(value).take(MOST_NOTED - COUNT.get()) {
