@@ -149,7 +149,8 @@ impl Layers {
                 {
                     text += &format!("{name} = {word}\n");
                 }
-                _ => text += &format!("{name} = {value}\n"),
+                // JSON's strings are TOML's, but for this one character.
+                _ => text += &format!("{name} = {value}\n").replace('\u{7F}', r"\u007F"),
             }
         }
         text
@@ -270,7 +271,9 @@ mod tests {
     fn written_layers_read_back() {
         let given =
             ["regions.classes=3,1", "regions.count=2", "system.id=7", "log.group_pause=1ms"];
-        let layers = Layers::default().assignments(&given).unwrap();
+        let every_character = String::from_iter(('\0'..'\u{100}').chain(['\u{2028}', '\u{FEFF}']));
+        let folder = format!("recovery.copies=a{every_character}z");
+        let layers = Layers::default().assignments(&[&given[..], &[&folder]].concat()).unwrap();
         let again = Layers::default().toml("file", &layers.to_toml()).unwrap();
         assert_eq!(again.settings().unwrap(), layers.settings().unwrap());
         assert_eq!(layers.settings().unwrap().regions.classes, [3, 1]);
