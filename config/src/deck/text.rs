@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use ebcdic::ebcdic::Ebcdic;
-
 use super::Refusal;
 use crate::limits;
 use crate::wording::is_deceptive;
@@ -77,15 +75,12 @@ fn characters(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 fn from_ebcdic(bytes: &[u8]) -> String {
-    let mut ascii = vec![0; bytes.len()];
-    Ebcdic::ebcdic_to_ascii(bytes, &mut ascii, bytes.len(), false, false);
-    let character = |(&raw, converted): (&u8, u8)| match raw {
-        0x15 | 0x25 | b'\n' => '\n',
-        0x3F | CTRL_Z => char::from(CTRL_Z),
-        0x41.. if !converted.is_ascii_graphic() => '?',
-        _ => char::from(converted),
+    let character = |&byte: &u8| match byte {
+        0x15 | b'\n' => '\n',
+        CTRL_Z => char::from(CTRL_Z),
+        _ => char::from(crate::mfs::from_ebcdic(byte)),
     };
-    bytes.iter().zip(ascii).map(character).collect()
+    bytes.iter().map(character).collect()
 }
 
 fn lay_out(characters: &str) -> Result<Text, Refusal> {

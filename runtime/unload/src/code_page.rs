@@ -4,11 +4,13 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use anyxml_encoding::*;
+use downey_config::mfs::from_ebcdic;
 
 pub(crate) type Table = [u8; 256];
 
 /// Segment names and the signs of zoned numbers are the same bytes in every country.
-pub(crate) static US: LazyLock<CodePage> = LazyLock::new(|| CodePage::of(IBM037Decoder));
+pub(crate) static US: LazyLock<CodePage> =
+    LazyLock::new(|| CodePage::from_table(std::array::from_fn(|byte| from_ebcdic(byte as u8))));
 
 /// An EBCDIC code page, parsed from its number. The default is 037.
 #[derive(Debug, Clone)]
@@ -85,6 +87,11 @@ impl FromStr for CodePage {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn our_own_code_page_037_is_the_librarys() {
+        assert_eq!(US.to_ascii, CodePage::of(IBM037Decoder).to_ascii);
+    }
 
     #[test]
     fn every_code_page_is_one_to_one() {

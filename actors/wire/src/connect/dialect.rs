@@ -4,9 +4,7 @@
 //! exactly when it is EBCDIC on the wire, and nothing is lost either way. Lengths, flags and
 //! return codes are never translated.
 
-use std::sync::LazyLock;
-
-use anyxml_encoding::{Decoder, IBM037Decoder};
+use downey_config::mfs::{from_ebcdic, to_ebcdic};
 
 /// The user message exit that a request names, which decides how replies are framed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -99,14 +97,14 @@ impl Code {
     /// Turns text in this code into ISO 8859-1.
     pub fn decode(self, text: &mut [u8]) {
         if self == Self::Ebcdic {
-            translate(text, &CODE_PAGE_037.to_latin1);
+            text.iter_mut().for_each(|byte| *byte = from_ebcdic(*byte));
         }
     }
 
     /// Turns ISO 8859-1 text into this code.
     pub fn encode(self, text: &mut [u8]) {
         if self == Self::Ebcdic {
-            translate(text, &CODE_PAGE_037.from_latin1);
+            text.iter_mut().for_each(|byte| *byte = to_ebcdic(*byte));
         }
     }
 
@@ -124,28 +122,3 @@ impl Code {
         }
     }
 }
-
-fn translate(text: &mut [u8], table: &[u8; 256]) {
-    for byte in text {
-        *byte = table[usize::from(*byte)];
-    }
-}
-
-struct Tables {
-    to_latin1: [u8; 256],
-    from_latin1: [u8; 256],
-}
-
-static CODE_PAGE_037: LazyLock<Tables> = LazyLock::new(|| {
-    let every_byte: Vec<u8> = (0..=u8::MAX).collect();
-    // The decoder fills spare capacity only.
-    let mut text = String::with_capacity(4 * every_byte.len());
-    IBM037Decoder.decode(&every_byte, &mut text, true).expect("code page 037 assigns every byte");
-    let mut tables = Tables { to_latin1: [0; 256], from_latin1: [0; 256] };
-    for (ebcdic, character) in every_byte.into_iter().zip(text.chars()) {
-        let latin1 = u8::try_from(character).expect("code page 037 is within ISO 8859-1");
-        tables.to_latin1[usize::from(ebcdic)] = latin1;
-        tables.from_latin1[usize::from(latin1)] = ebcdic;
-    }
-    tables
-});
