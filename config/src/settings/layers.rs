@@ -141,6 +141,12 @@ impl Layers {
             if std::mem::replace(&mut current_table, table) != table {
                 text += &format!("\n[{table}]\n");
             }
+            let name = match name.strip_prefix("partners.") {
+                Some(partner) if !partner.chars().all(|it| it.is_ascii_alphanumeric()) => {
+                    format!("partners.{}", toml_of(&partner.into()))
+                }
+                _ => name.into(),
+            };
             let value: serde_json::Value = value.clone().try_deserialize().unwrap_or_default();
             match value.as_str() {
                 Some(word)
@@ -149,8 +155,7 @@ impl Layers {
                 {
                     text += &format!("{name} = {word}\n");
                 }
-                // JSON's strings are TOML's, but for this one character.
-                _ => text += &format!("{name} = {value}\n").replace('\u{7F}', r"\u007F"),
+                _ => text += &format!("{name} = {}\n", toml_of(&value)),
             }
         }
         text
@@ -203,20 +208,31 @@ fn without_passwords(text: &str) -> String {
     text.split_inclusive('\n').map(|line| hidden(line).unwrap_or(line.into())).collect()
 }
 
+/// JSON's strings are TOML's, but for one character.
+fn toml_of(value: &serde_json::Value) -> String {
+    value.to_string().replace('\u{7F}', r"\u007F")
+}
+
 /// Whether TOML takes `word` without quotes.
 fn is_bare_word(word: &str) -> bool {
     matches!(word, "true" | "false") || word.parse::<u64>().is_ok_and(|n| n.to_string() == word)
 }
 
 fn deserialize<'a>(
-    mut given: impl Iterator<Item = (&'a String, &'a Value)>,
+    given: impl Iterator<Item = (&'a String, &'a Value)>,
 ) -> Result<Settings, config::ConfigError> {
-    given
-        .try_fold(Config::builder(), |config, (key, value)| {
-            config.set_override(key, value.clone())
-        })?
-        .build()?
-        .try_deserialize()
+    // A partner's name may have characters that the library's paths cannot.
+    let (mut config, mut partners) = (Config::builder(), config::Map::new());
+    for (key, value) in given {
+        match key.strip_prefix("msc.partners.") {
+            Some(name) => _ = partners.insert(name.to_owned(), value.clone()),
+            None => config = config.set_override(key, value.clone())?,
+        }
+    }
+    if !partners.is_empty() {
+        config = config.set_override("msc.partners", partners)?;
+    }
+    config.build()?.try_deserialize()
 }
 
 #[cfg(test)]
@@ -237,6 +253,17 @@ mod tests {
         let settings = layers.assignments(&["regions.count=3"]).unwrap().settings().unwrap();
         assert!(settings.regions.pseudo_wfi);
         assert_eq!((settings.messages.abend_limit, settings.regions.count), (2, 3));
+    }
+
+    #[test]
+    fn a_partner_may_have_any_valid_name() {
+        let given = ["msc.partners.A$#@=east:1", "msc.partners.WEST=west:1"];
+        let layers = Layers::default().assignments(&given).unwrap();
+        let again = Layers::default().toml("file", &layers.to_toml()).unwrap();
+        for partners in [layers, again].map(|it| it.settings().unwrap().msc.partners) {
+            assert_eq!(Vec::from_iter(partners.keys().map(|it| it.as_str())), ["A$#@", "WEST"]);
+        }
+        assert!(set("msc.partners.A-B=east:1").unwrap_err().contains("msc.partners.a-b"));
     }
 
     #[test]
