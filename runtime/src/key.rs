@@ -10,17 +10,51 @@ use bincode::de::{Decode, Decoder};
 use bincode::enc::{Encode, Encoder};
 use bincode::error::{DecodeError, EncodeError};
 
-const INLINE_BYTES: usize = 30;
+const INLINE_BYTES: usize = 31;
 
-/// Bytes that order as they compare. Short keys need no allocation and compare as two words.
+/// Bytes that order as they compare. Short keys need no allocation and compare as two numbers.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key(Bytes);
 
 #[derive(Clone, PartialEq, Eq)]
 enum Bytes {
-    /// Padded with zeros.
-    Inline([u8; INLINE_BYTES], u8),
+    Inline(Short),
     Long(Arc<[u8]>),
+}
+
+/// The bytes, zeros, and last their length. It is only ever copied in whole words, because a
+/// processor stalls if it reads a word that it has just written in pieces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(align(8))]
+struct Short([u8; INLINE_BYTES + 1]);
+
+impl Short {
+    #[inline]
+    fn of(bytes: &[u8]) -> Self {
+        let length = bytes.len();
+        // The last word overlaps the first, and is shifted to drop what they share.
+        let excess = |width: usize| 8 * (2 * width - length) as u32;
+        let (low, high) = if let Some((&first, &last)) = bytes.first_chunk().zip(bytes.last_chunk())
+        {
+            let rest = u128::from_le_bytes(last).checked_shr(excess(16)).unwrap_or(0);
+            (u128::from_le_bytes(first), rest)
+        } else if let Some((&first, &last)) = bytes.first_chunk().zip(bytes.last_chunk()) {
+            let rest = u64::from_le_bytes(last).checked_shr(excess(8)).unwrap_or(0);
+            (u128::from(u64::from_le_bytes(first)) | u128::from(rest) << 64, 0)
+        } else {
+            (bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)).into(), 0)
+        };
+        let mut all = [0; INLINE_BYTES + 1];
+        all[..16].copy_from_slice(&low.to_le_bytes());
+        all[16..].copy_from_slice(&(high | (length as u128) << 120).to_le_bytes());
+        Self(all)
+    }
+
+    #[inline]
+    fn halves(&self) -> [[u8; 16]; 2] {
+        let halves = self.0.as_chunks().0;
+        [halves[0], halves[1]]
+    }
 }
 
 impl Key {
@@ -34,13 +68,14 @@ impl Key {
         if length > INLINE_BYTES {
             return Self(Bytes::Long(parts.concat().into()));
         }
-        let mut bytes = [0; INLINE_BYTES];
+        let mut bytes = [0; INLINE_BYTES + 1];
         let mut at = 0;
         for part in parts {
             bytes[at..at + part.len()].copy_from_slice(part);
             at += part.len();
         }
-        Self(Bytes::Inline(bytes, length as u8))
+        bytes[INLINE_BYTES] = length as u8;
+        Self(Bytes::Inline(Short(bytes)))
     }
 
     /// The least key that is greater than this one.
@@ -58,21 +93,12 @@ impl Key {
 }
 
 impl From<&[u8]> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(bytes: &[u8]) -> Self {
-        // Two copies of a fixed size, which may overlap, are far quicker than a call of `memcpy`.
-        fn copy<const N: usize>(bytes: &[u8]) -> [u8; INLINE_BYTES] {
-            let (mut padded, tail) = ([0; INLINE_BYTES], bytes.len() - N);
-            padded[..N].copy_from_slice(&bytes[..N]);
-            padded[tail..][..N].copy_from_slice(&bytes[tail..]);
-            padded
-        }
-        let padded = match bytes.len() {
-            8..16 => copy::<8>(bytes),
-            16..=INLINE_BYTES => copy::<16>(bytes),
-            _ => return Self::joined(&[bytes]),
-        };
-        Self(Bytes::Inline(padded, bytes.len() as u8))
+        Self(match bytes.len() {
+            ..=INLINE_BYTES => Bytes::Inline(Short::of(bytes)),
+            _ => Bytes::Long(bytes.into()),
+        })
     }
 }
 
@@ -80,10 +106,10 @@ impl Hash for Key {
     #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         match &self.0 {
-            Bytes::Inline(bytes, length) => {
-                let word = |word: Option<&[u8; 16]>| word.copied().map_or(0, u128::from_le_bytes);
-                hasher.write_u128(word(bytes.first_chunk()));
-                hasher.write_u128(word(bytes.last_chunk()) ^ u128::from(*length));
+            Bytes::Inline(short) => {
+                let [low, high] = short.halves().map(u128::from_le_bytes);
+                hasher.write_u128(low);
+                hasher.write_u128(high);
             }
             Bytes::Long(bytes) => hasher.write(bytes),
         }
@@ -96,7 +122,7 @@ impl Deref for Key {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Bytes::Inline(bytes, length) => &bytes[..usize::from(*length)],
+            Bytes::Inline(Short(bytes)) => &bytes[..usize::from(bytes[INLINE_BYTES])],
             Bytes::Long(bytes) => bytes,
         }
     }
@@ -105,20 +131,12 @@ impl Deref for Key {
 impl Ord for Key {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let (Bytes::Inline(ours, our_length), Bytes::Inline(theirs, their_length)) =
-            (&self.0, &other.0)
-        else {
+        let (Bytes::Inline(ours), Bytes::Inline(theirs)) = (&self.0, &other.0) else {
             return self[..].cmp(other);
         };
         // Padding sorts lowest, so only the length can tell a key from itself plus zero bytes.
-        let head =
-            |bytes: &[u8; INLINE_BYTES]| bytes.first_chunk().copied().map(u128::from_be_bytes);
-        let tail =
-            |bytes: &[u8; INLINE_BYTES]| bytes.last_chunk().copied().map(u128::from_be_bytes);
-        head(ours)
-            .cmp(&head(theirs))
-            .then_with(|| tail(ours).cmp(&tail(theirs)))
-            .then_with(|| our_length.cmp(their_length))
+        let ([a, b], [c, d], number) = (ours.halves(), theirs.halves(), u128::from_be_bytes);
+        number(a).cmp(&number(c)).then_with(|| number(b).cmp(&number(d)))
     }
 }
 
@@ -294,6 +312,16 @@ mod tests {
                 shared.iter().copied().chain(own).collect::<Vec<u8>>()
             });
             assert_eq!(Key::from(&a[..]).cmp(&Key::from(&b[..])), a.cmp(&b), "{a:?} {b:?}");
+        }
+    }
+
+    #[test]
+    fn a_key_of_any_length_keeps_its_bytes_however_it_is_made() {
+        let bytes = Vec::from_iter((200..=255).rev());
+        for bytes in (0..bytes.len()).map(|length| &bytes[..length]) {
+            let (head, tail) = bytes.split_at(bytes.len() / 2);
+            assert_eq!(*Key::from(bytes), *bytes);
+            assert_eq!(Key::from(bytes), Key::joined(&[head, tail]));
         }
     }
 

@@ -31,6 +31,7 @@ pub mod plex {
 }
 pub mod prefetch;
 pub mod record;
+mod rests;
 pub mod replication {
     //! What a standby needs of the log and the store.
 

@@ -15,6 +15,8 @@ use crate::{Age, Deciding, Key, Mode, Order, PrepareError, QueueId, Space, Store
 /// Why a unit cannot go on. It must be dropped, which backs it out.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
+// With a tag of one word, a result that may hold it is copied in whole words.
+#[repr(usize)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum UnitError {
     #[error("the unit of work was backed out to end a deadlock; run it again")]
@@ -104,15 +106,36 @@ impl Unit {
 
     /// The value of `key`. It takes no lock.
     pub async fn get(&mut self, key: &[u8]) -> Result<Option<Value>, UnitError> {
-        let key = checked(key)?;
-        self.reads += 1;
+        match self.get_at_once(key) {
+            Some(found) => found,
+            None => Box::pin(self.get_from_afar(key)).await,
+        }
+    }
+
+    /// As [`Unit::get`], or none if another thread or a shared engine would have to read it.
+    pub fn get_at_once(&mut self, key: &[u8]) -> Option<Result<Option<Value>, UnitError>> {
+        if key.len() > Key::MAX_BYTES {
+            return Some(Err(UnitError::KeyTooLong(key.len())));
+        }
+        let (key, shared) = (Key::from(key), &*self.store.0);
         let own = self.commit.changes.get(&key).cloned();
-        match own.or_else(|| self.store.0.get_from_memory(&key)) {
+        let found = match own.or_else(|| shared.get_from_memory(&key)) {
             Some(found) => Ok(found),
-            None => match self.store.plex() {
-                Some(plex) => Box::pin(plex.get(self.held.age, key)).await,
-                None => self.read_engine(move |engine| engine.get(&key)).await,
-            },
+            None if shared.plex.is_none() && self.reads_in_place() => {
+                shared.engine.get(&key).map_err(unreadable)
+            }
+            None => return None,
+        };
+        self.reads += 1;
+        Some(found)
+    }
+
+    async fn get_from_afar(&mut self, key: &[u8]) -> Result<Option<Value>, UnitError> {
+        let key = Key::from(key);
+        self.reads += 1;
+        match self.store.plex() {
+            Some(plex) => plex.get(self.held.age, key).await,
+            None => self.read_engine(move |engine| engine.get(&key)).await,
         }
     }
 
@@ -188,11 +211,20 @@ impl Unit {
 
     /// Locks `key`, present or absent, until the unit ends.
     pub async fn lock(&mut self, key: &[u8], mode: Mode) -> Result<(), UnitError> {
-        let claim = Claim { from: checked(key)?, to: None, mode };
-        if self.store.plex().is_some() {
-            return Box::pin(self.lock_in_plex(claim)).await;
+        if self.lock_at_once(key, mode) {
+            return Ok(());
         }
-        self.store.0.locks.acquire(&mut self.held, claim).await
+        Box::pin(self.acquire(Claim { from: checked(key)?, to: None, mode })).await
+    }
+
+    /// Locks `key` if it is plainly free, or was the last to be locked. Says whether it has.
+    pub fn lock_at_once(&mut self, key: &[u8], mode: Mode) -> bool {
+        let shared = &self.store.0;
+        key.len() <= Key::MAX_BYTES
+            && shared.plex.is_none()
+            && shared
+                .locks
+                .take_at_once(&mut self.held, &Claim { from: key.into(), to: None, mode })
     }
 
     /// Locks every key from `from` up to, but not including, `to`, until the unit ends.
@@ -205,19 +237,18 @@ impl Unit {
         if from >= to {
             return Ok(());
         }
-        let claim = Claim { from: bound(from)?, to: Some(bound(to)?), mode };
-        if self.store.plex().is_some() {
-            return Box::pin(self.lock_in_plex(claim)).await;
-        }
-        self.store.0.locks.acquire(&mut self.held, claim).await
+        Box::pin(self.acquire(Claim { from: bound(from)?, to: Some(bound(to)?), mode })).await
     }
 
-    async fn lock_in_plex(&mut self, claim: Claim) -> Result<(), UnitError> {
+    async fn acquire(&mut self, claim: Claim) -> Result<(), UnitError> {
         let shared = &self.store.0;
-        shared.locks.acquire(&mut self.held, claim.clone()).await?;
-        if let Some(plex) = &shared.plex {
-            plex.acquire(self.held.age, claim, true).await?;
+        let Some(plex) = &shared.plex else {
+            return shared.locks.contend(&mut self.held, claim).await;
+        };
+        if !shared.locks.take_at_once(&mut self.held, &claim) {
+            shared.locks.contend(&mut self.held, claim.clone()).await?;
         }
+        Box::pin(plex.acquire(self.held.age, claim, true)).await?;
         shared.locks.check(self.held.age)
     }
 
@@ -367,18 +398,22 @@ impl Unit {
         Ok(())
     }
 
+    fn reads_in_place(&self) -> bool {
+        self.may_block && !self.store.0.env.is_simulated()
+    }
+
     async fn read_engine<T: Send + 'static>(
         &self,
         read: impl FnOnce(&dyn Reader) -> io::Result<T> + Send + 'static,
     ) -> Result<T, UnitError> {
         let shared = &self.store.0;
-        let found = if self.may_block && !shared.env.is_simulated() {
+        let found = if self.reads_in_place() {
             read(&*shared.engine)
         } else {
             let engine = shared.engine.clone();
             Box::pin(shared.env.off_thread(move || read(&*engine))).await
         };
-        found.map_err(|error| UnitError::Disk(error.to_string()))
+        found.map_err(unreadable)
     }
 }
 
@@ -389,6 +424,11 @@ impl Drop for Unit {
         }
         self.store.0.locks.release(&mut self.held);
     }
+}
+
+#[cold]
+fn unreadable(error: io::Error) -> UnitError {
+    UnitError::Disk(error.to_string())
 }
 
 /// The end of a range, which may be the successor of the longest key.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use downey_config::Name;
+use downey_config::{Name, Settings};
 use downey_runtime::simulation::World;
 use downey_runtime::{Env, Key, Mode, Order, QueueId, Store, Unit, UnitError, Value};
 use fastrand::Rng;
@@ -108,6 +108,42 @@ fn the_memory_engine_conforms() {
 fn fjall_conforms() {
     let folder = tempfile::tempdir().unwrap();
     on_this_thread(conform(7, || System::start_real(folder.path(), &settings())));
+}
+
+/// The overlay hashes these, and must find their order for whichever reader comes first.
+#[test]
+fn thousands_of_changes_by_key_are_then_read_in_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut random, mut model) = (Rng::with_seed(3), Model::new());
+    on_this_thread(async {
+        let system = System::start_real(folder.path(), &Settings::default());
+        let store = &system.store;
+        for first_reader in ["checkpoint", "snapshot", "scan", "nobody"] {
+            store.checkpoint().await.unwrap();
+            for _ in 0..3000 {
+                let (key, mut unit) = (key(random.u64(..4000)), store.begin());
+                assert_eq!(unit.get(&key).await.unwrap().as_ref(), model.get(&key));
+                let value = Value::from(vec![random.u8(..); random.usize(98..100)]);
+                unit.put(&key, value.clone()).unwrap();
+                model.insert(key, value);
+                let _ = unit.commit().unwrap();
+            }
+            let mut unit = match first_reader {
+                "checkpoint" => store.checkpoint().await.map(|_| store.begin()).unwrap(),
+                "snapshot" => store.begin_snapshot(),
+                "scan" => store.begin(),
+                _ => continue,
+            };
+            let (from, to) = (SPACE.key(&[]), SPACE.end());
+            let all = unit.range(&from, &to, Order::Descending, usize::MAX).await.unwrap();
+            assert!(all.into_iter().rev().eq(model.clone()), "{first_reader}");
+        }
+        store.gate().pass(store.token()).await.unwrap();
+        system.stop().await;
+        let system = System::start_real(folder.path(), &Settings::default());
+        assert!(contents(&system.store).await.into_iter().eq(model));
+        system.stop().await;
+    });
 }
 
 #[test]

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use fjall::config::{CompressionPolicy, HashRatioPolicy};
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Readable};
 
+use super::leisure::Leisure;
 use super::trickle::{PIECE_BYTES, Trickle};
 use super::{Change, Engine, Entries, Reader};
 use crate::env::Disk;
@@ -24,6 +25,13 @@ pub(crate) struct Fjall {
     keyspace: Keyspace,
     database: Database,
     trickle: Trickle,
+    leisure: Leisure,
+}
+
+impl Drop for Fjall {
+    fn drop(&mut self) {
+        self.leisure.end();
+    }
 }
 
 struct Frozen {
@@ -57,15 +65,20 @@ impl Fjall {
     }
 
     fn open_in(folder: &Path, cache_bytes: u64) -> fjall::Result<Self> {
-        let database =
-            Database::builder(folder).cache_size(cache_bytes).worker_threads(1).open()?;
+        let leisure = Leisure::default();
+        let filter = Arc::new(leisure.clone());
+        let database = Database::builder(folder)
+            .cache_size(cache_bytes)
+            .worker_threads(1)
+            .with_compaction_filter_factories(Arc::new(move |_| Some(filter.clone())))
+            .open()?;
         let keyspace = database.keyspace("state", || {
             KeyspaceCreateOptions::default()
                 .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
         })?;
         let trickle = Trickle::new(keyspace.path().join("tables"));
-        Ok(Self { keyspace, database, trickle })
+        Ok(Self { keyspace, database, trickle, leisure })
     }
 }
 
@@ -81,6 +94,7 @@ impl Reader for Fjall {
 
 impl Engine for Fjall {
     fn write(&self, changes: &mut dyn Iterator<Item = Change<'_>>) -> io::Result<()> {
+        self.leisure.note_write(self.keyspace.l0_table_count());
         let stalled = Instant::now();
         while self.keyspace.l0_table_count() > MAX_UNMERGED_RUNS
             && stalled.elapsed() < LONGEST_STALL

@@ -1,6 +1,7 @@
 //! The embedded engine under the overlay, which holds the state as of the last checkpoint.
 
 mod fjall;
+mod leisure;
 mod memory;
 mod row_table;
 mod rows;
@@ -34,9 +35,6 @@ pub trait Reader: Send + Sync {
     fn get(&self, key: &Key) -> io::Result<Option<Value>>;
     /// The entries from `from` up to, but not including, `to`.
     fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_>;
-
-    /// Says that a [`Reader::get`] of `key` may soon follow.
-    fn prefetch(&self, _key: &Key) {}
 
     /// The first `limit` entries of [`Reader::range`].
     fn first(&self, bounds: [&Key; 2], order: Order, limit: usize) -> io::Result<Batch> {

@@ -53,6 +53,11 @@ impl RowTable {
         self.slots[self.place(key, hash)].as_ref().map(|(_, value)| value)
     }
 
+    pub fn get_mut(&mut self, key: &Key, hash: u64) -> Option<&mut Value> {
+        let at = self.place(key, hash);
+        self.slots[at].as_mut().map(|(_, value)| value)
+    }
+
     /// Gives the value that it replaces.
     pub fn insert(&mut self, key: Key, hash: u64, value: Value) -> Option<Value> {
         let at = self.place(&key, hash);

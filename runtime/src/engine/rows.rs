@@ -21,7 +21,7 @@ use super::{Batch, Change, Engine, Entries, Reader, RowCache};
 use crate::{Key, Order, Space, Value, prefetch};
 
 const SHARDS: usize = 64;
-const ROW_OVERHEAD_BYTES: usize = 112;
+const ROW_OVERHEAD_BYTES: usize = 128;
 /// A write fetches each row this many changes before it corrects it.
 const FETCHED_AHEAD: usize = 8;
 const LARGEST_ROW_BYTES: usize = 2048;
@@ -58,6 +58,17 @@ fn is_segment(key: &Key) -> bool {
     Space::of(key) >= Space::FIRST_DATABASE
 }
 
+/// Fetches a later change, and the value of one that was fetched some steps ago.
+#[inline]
+fn fetch_ahead(changes: &[Change<'_>]) {
+    if let Some(&(key, value)) = changes.get(2 * FETCHED_AHEAD) {
+        prefetch::now(key);
+        value.into_iter().for_each(prefetch::now);
+    }
+    let value = changes.get(FETCHED_AHEAD).and_then(|(_, value)| *value);
+    value.iter().for_each(|value| prefetch::now(&value[..]));
+}
+
 impl Shard {
     /// Says whether the row is new, and found room without displacing another.
     fn admit(&mut self, key: Key, hash: u64, value: Value) -> bool {
@@ -79,6 +90,16 @@ impl Shard {
         self.free_bytes += earlier.as_ref().map_or(0, |earlier| cost(&key, earlier));
         self.evict();
         earlier.is_none()
+    }
+
+    /// Changes a row, if it has it. It copies where it can, so that an overlay's memory is freed
+    /// whole, and the next overlay's is not scattered among the rows.
+    fn correct(&mut self, key: &Key, hash: u64, value: &Value) {
+        let Some(held) = self.rows.get_mut(key, hash) else { return };
+        match Arc::get_mut(held).filter(|held| held.len() == value.len()) {
+            Some(held) => held.copy_from_slice(value),
+            None => _ = self.set(key.clone(), hash, value.clone()),
+        }
     }
 
     fn find(&mut self, key: &Key, hash: u64) -> Option<Value> {
@@ -132,6 +153,17 @@ impl<E: Engine> CachedRows<E> {
         &self.shards[(hash >> 32) as usize % SHARDS]
     }
 
+    fn prefetch(&self, key: &Key) {
+        let hash = self.runs.hasher.hash_one(key);
+        self.shard_by(hash).lock().rows.prefetch(hash);
+    }
+
+    /// Follows [`Self::prefetch`], which brings in where the value is.
+    fn prefetch_value(&self, key: &Key) {
+        let hash = self.runs.hasher.hash_one(key);
+        self.shard_by(hash).lock().rows.get(key, hash).iter().for_each(|it| prefetch::now(&it[..]));
+    }
+
     /// Offers a row that was read when `writes` had been counted.
     fn offer(&self, writes: u64, key: Key, value: Value) -> bool {
         let hash = self.runs.hasher.hash_one(&key);
@@ -166,13 +198,6 @@ impl<E: Engine> Reader for CachedRows<E> {
             self.repay_rows();
         }
         Ok(found)
-    }
-
-    fn prefetch(&self, key: &Key) {
-        if is_segment(key) {
-            let hash = self.runs.hasher.hash_one(key);
-            self.shard_by(hash).lock().rows.prefetch(hash);
-        }
     }
 
     fn range(&self, from: &Key, to: &Key, order: Order) -> Entries<'_> {
@@ -222,8 +247,7 @@ impl<E: Engine> Engine for CachedRows<E> {
     ) -> io::Result<()> {
         let changes: Vec<_> = changes.inspect(|_| step()).collect();
         let mut in_order = changes.iter().enumerate().map(|(at, &change)| {
-            let ahead = changes.get(at + FETCHED_AHEAD).and_then(|(_, value)| *value);
-            ahead.iter().for_each(|value| prefetch::now(&value[..]));
+            fetch_ahead(&changes[at..]);
             change
         });
         let written = self.engine.write_in_steps(&mut in_order, step);
@@ -234,14 +258,16 @@ impl<E: Engine> Engine for CachedRows<E> {
             changes.iter().enumerate().filter(|it| has_rows && is_segment(it.1.0))
         {
             step();
+            fetch_ahead(&changes[at..]);
             changes.get(at + FETCHED_AHEAD).iter().for_each(|(ahead, _)| self.prefetch(ahead));
+            changes
+                .get(at + FETCHED_AHEAD / 2)
+                .iter()
+                .for_each(|(near, _)| self.prefetch_value(near));
             let hash = self.runs.hasher.hash_one(key);
             let mut shard = self.shard_by(hash).lock();
             match value.filter(|_| written.is_ok()) {
-                Some(value) if shard.rows.get(key, hash).is_some() => {
-                    _ = shard.set(key.clone(), hash, value.clone())
-                }
-                Some(_) => {}
+                Some(value) => shard.correct(key, hash, value),
                 None => shard.remove(key, hash),
             }
         }

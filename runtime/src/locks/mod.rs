@@ -112,16 +112,9 @@ impl Locks {
         }
     }
 
-    pub async fn acquire(&self, held: &mut Holdings, claim: Claim) -> Result<(), UnitError> {
-        if self.take_at_once(held, &claim) {
-            return Ok(());
-        }
-        Box::pin(self.contend(held, claim)).await
-    }
-
     /// Grants the usual request: for the key that the unit locked last, or for a free one.
     #[inline]
-    fn take_at_once(&self, held: &mut Holdings, claim: &Claim) -> bool {
+    pub fn take_at_once(&self, held: &mut Holdings, claim: &Claim) -> bool {
         if claim.to.is_some() || self.any_condemned.load(Ordering::Acquire) {
             return false;
         }
@@ -143,7 +136,8 @@ impl Locks {
         true
     }
 
-    async fn contend(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
+    /// Grants any request, once it can.
+    pub async fn contend(&self, held: &mut Holdings, mut claim: Claim) -> Result<(), UnitError> {
         let space = Space::of(&claim.from);
         let within_space = claim.from.starts_with(&space.prefix())
             && space != Space::END

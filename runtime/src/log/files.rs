@@ -245,8 +245,19 @@ impl Files {
         self.unarchived(&self.state.lock()).first().copied()
     }
 
-    /// Gives `packer` the records of an ended file, whose last is at `last`.
-    pub async fn archive(&self, number: u64, last: Position, mut packer: Packer) -> io::Result<()> {
+    pub fn unarchived_count(&self) -> usize {
+        self.unarchived(&self.state.lock()).len()
+    }
+
+    /// Gives `packer` the records of an ended file, whose last is at `last`. It calls `stride` after
+    /// each batch.
+    pub async fn archive(
+        &self,
+        number: u64,
+        last: Position,
+        mut packer: Packer,
+        stride: impl Fn(),
+    ) -> io::Result<()> {
         let (mut batches, mut reached, mut is_whole) =
             (self.halves.stream_batches(number)?, 0, true);
         while reached < last
@@ -259,6 +270,7 @@ impl Files {
                 // A stop need not wait for the whole file.
                 tokio::task::yield_now().await;
             }
+            stride();
         }
         self.env.disk_latency().await;
         packer.finish()?;

@@ -53,7 +53,7 @@ impl Shared {
                     return Ok(());
                 }
                 self.env.disk_latency().await;
-                let pace = Pace::new(self);
+                let pace = Pace::new(self, || self.is_next_checkpoint_far_off());
                 write_in_steps(&*self.engine, &overlay, &|| pace.step())?;
                 self.env.disk_latency().await;
                 self.tables.write().frozen.pop_front();
@@ -61,8 +61,9 @@ impl Shared {
                 self.reconsider_room();
                 files.trim_before(overlay.through);
                 tracing::debug!("checkpoint at {}", overlay.through);
-                let changes = Arc::into_inner(overlay).into_iter().flat_map(|it| it.changes);
-                changes.for_each(|_| pace.step());
+                if let Some(overlay) = Arc::into_inner(overlay) {
+                    overlay.changes.free(&|| pace.step());
+                }
             }
         }
     }
@@ -77,6 +78,11 @@ impl Shared {
         tables.queues.retain(|_, queue| queue.depth() > 0 || Arc::strong_count(queue) > 1);
     }
 
+    fn is_next_checkpoint_far_off(&self) -> bool {
+        let tables = self.tables.read();
+        tables.frozen.len() <= 1 && tables.active.weight < self.checkpoint_after / 2
+    }
+
     fn oldest_frozen(&self) -> Option<Arc<Overlay>> {
         self.tables.read().frozen.front().cloned()
     }
@@ -89,6 +95,7 @@ pub(super) fn write(engine: &dyn Engine, overlay: &Overlay) -> io::Result<()> {
 
 fn write_in_steps(engine: &dyn Engine, overlay: &Overlay, step: &dyn Fn()) -> io::Result<()> {
     let (key, position) = (position_key(), Value::from(overlay.through.to_le_bytes()));
+    overlay.changes.find_order(step);
     let changes = overlay.changes.iter().map(|(key, value)| (key, value.as_ref()));
     engine.write_in_steps(&mut std::iter::once((&key, Some(&position))).chain(changes), step)
 }

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::overlay::{Gathered, weight};
 use super::plex::{self, Role};
+use super::spaces::BySpace;
 use super::{DataFolder, Home, OpenError, Replica, Shared, Store, Tables, checkpoint};
 use crate::log::{self, Files, Log, Writer};
 use crate::supervision::{Child, Ending, Fault, Place, Tree};
@@ -108,7 +109,7 @@ impl Core {
                 redone.apply(key, value);
             }
         })?;
-        tables.active.changes = redone.take_sorted().into_iter().collect();
+        tables.active.changes = BySpace::of_sorted(redone.take_sorted());
         tracing::debug!("redid the log from {checkpoint} to {}", recovered.end);
         files.trim_before(checkpoint);
         // Only now has the log shown that the engine in use is the right one.

@@ -11,6 +11,7 @@ use std::time::Duration;
 use downey_config::settings::LogSettings;
 use tokio::time::{Instant, sleep};
 
+use super::pace::Pace;
 use super::{Site, Snapshot, Store};
 use crate::log::{Archive, Files, OnlineFile, Packer};
 use crate::{Key, Position, Space, Token, Unit, UnitError};
@@ -175,7 +176,9 @@ impl Journal {
                 // The last run may have died between naming it and syncing the name.
                 self.store.env().disk().sync_folder(&site.data().join("archive"))?;
             } else {
-                files.archive(number, last, Packer::new(shelf.clone(), origin, "next")).await?;
+                let pace = Pace::new(&self.store.0, || files.unarchived_count() <= 1);
+                let packer = Packer::new(shelf.clone(), origin, "next");
+                files.archive(number, last, packer, || pace.stride()).await?;
             }
             files.note_archived(last);
             self.store.0.reconsider_room();

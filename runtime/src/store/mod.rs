@@ -1,4 +1,4 @@
-//! All durable state: an ordered overlay in memory, above the engine.
+//! All durable state: an overlay in memory, above the engine.
 //!
 //! Invariant: the engine, then the frozen overlays from oldest to newest, then the active one, give
 //! the state after the log's last record. A commit takes its position and publishes its changes
@@ -21,6 +21,7 @@ mod replica;
 mod reseal;
 mod site;
 mod snapshot;
+mod spaces;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -50,8 +51,6 @@ use crate::log::{Log, Record};
 use crate::{Age, Env, Gate, Key, Position, Space, Token, Unit, UnitError, Value};
 
 const MAX_UNWRITTEN_LOG_BYTES: usize = 64 << 20;
-/// A search of so many changes waits for memory, and the engine can fetch its row meanwhile.
-const MANY_CHANGES: usize = 4096;
 const MAX_GATE_WAITERS: usize = 1 << 18;
 
 /// A handle on the running core. Once that core has stopped, it refuses every commit.
@@ -247,9 +246,10 @@ impl Store {
     }
 
     /// Waits until the log and the checkpoints have room for more changes.
+    #[inline]
     pub async fn room(&self) {
         while self.0.behind.load(Ordering::Acquire) {
-            let caught_up = self.0.caught_up.notified();
+            let caught_up = Box::pin(self.0.caught_up.notified());
             if self.0.behind.load(Ordering::Acquire) {
                 caught_up.await;
             }
@@ -313,17 +313,14 @@ impl Shared {
     #[inline]
     pub fn get_from_memory(&self, key: &Key) -> Option<Option<Value>> {
         let tables = self.tables.read();
-        if tables.active.changes.len() > MANY_CHANGES || !tables.frozen.is_empty() {
-            self.engine.prefetch(key);
-        }
         let frozen = || tables.frozen.iter().rev().find_map(|overlay| overlay.changes.get(key));
         tables.active.changes.get(key).or_else(frozen).cloned()
     }
 
     pub fn cover(&self, window: &mut Window, most: usize) {
         let tables = self.tables.read();
-        tables.frozen.iter().for_each(|overlay| window.cover(&overlay.changes, most));
-        window.cover(&tables.active.changes, most);
+        tables.frozen.iter().for_each(|overlay| window.cover_with(overlay, most));
+        window.cover_with(&tables.active, most);
     }
 
     /// The log's end orders stamps across restarts, and the counter orders them within a run.
@@ -365,7 +362,7 @@ impl Shared {
         let was_due = tables.active.weight >= self.checkpoint_after;
         for key in &commit.dequeued {
             // A message is written once. If that was in this overlay, the engine never saw it.
-            if tables.active.changes.remove(key).is_some() {
+            if tables.active.changes.remove(key) {
                 commit.changes.remove(key);
             }
         }

@@ -8,6 +8,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use indexmap::map::Entry;
 
+use super::spaces::BySpace;
 use crate::engine::Reader;
 use crate::{Key, Order, Position, Value};
 
@@ -23,7 +24,7 @@ pub(crate) fn weight(key: &[u8], value: Option<&Value>) -> u64 {
 /// The changes of a run of log records.
 #[derive(Default)]
 pub(super) struct Overlay {
-    pub changes: Changes,
+    pub changes: BySpace,
     /// The weight of every change that was applied, whether or not a later one replaced it.
     pub weight: u64,
     /// The last of those records; set when the overlay is frozen.
@@ -95,12 +96,25 @@ impl Window {
         Self { changes: Changes::new(), from, to, order }
     }
 
-    /// Lays up to `most` of `newer` over what is there, and narrows the window if it has more.
+    /// Lays up to `most` of a unit's own changes over what is there.
     pub fn cover(&mut self, newer: &Changes, most: usize) {
-        if newer.is_empty() {
-            return;
+        if !newer.is_empty() {
+            self.lay(newer.range(&self.from..&self.to), most);
         }
-        let mut within = newer.range(&self.from..&self.to);
+    }
+
+    /// As [`Window::cover`], with an overlay's.
+    pub(super) fn cover_with(&mut self, newer: &Overlay, most: usize) {
+        let (from, to) = (self.from.clone(), self.to.clone());
+        self.lay(newer.changes.range(&from..&to), most);
+    }
+
+    /// Narrows the window if there are more than `most` changes `within` it.
+    fn lay<'c>(
+        &mut self,
+        mut within: impl DoubleEndedIterator<Item = (&'c Key, &'c Option<Value>)>,
+        most: usize,
+    ) {
         let mut next =
             || if self.order == Order::Ascending { within.next() } else { within.next_back() };
         for (key, value) in std::iter::from_fn(&mut next).take(most) {

@@ -21,6 +21,7 @@ use super::overlay::{Changes, Gathered, Overlay};
 use super::pairing::{self, read_note, write_note};
 use super::rebase::Generation;
 use super::replica::epoch_key;
+use super::spaces::BySpace;
 use super::{Core, DataFolder, OpenError, Site, Snapshot, checkpoint};
 use crate::engine::Engine;
 use crate::log::{Record, Recovery, or_absent};
@@ -150,6 +151,7 @@ impl Rebuild {
         let all = all.map(|(key, value)| (&key[..], value.as_deref()));
         Record::write(&mut record, (position, 0, env.now()), all);
         changes.insert(first_record_key(), Some(record.into()));
+        let changes = BySpace::of_sorted(changes);
         checkpoint::write(&*engine, &Overlay { changes, weight: 0, through: position })?;
 
         let site = self.site.clone();

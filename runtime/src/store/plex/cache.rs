@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use foldhash::fast::RandomState;
 
-use crate::store::overlay::{Changes, weight};
+use crate::store::overlay::weight;
+use crate::store::spaces::BySpace;
 use crate::{Key, Space, Value};
 
 type Entries = HashMap<Key, Option<Value>, RandomState>;
@@ -86,7 +87,7 @@ impl Cache {
         }
     }
 
-    pub fn apply(&mut self, changes: &Changes) {
+    pub fn apply(&mut self, changes: &BySpace) {
         let is_on = self.is_on;
         for (key, value) in changes.iter().take_while(|_| is_on) {
             let space = Space::of(key);

@@ -142,7 +142,7 @@ impl Link {
             let (news, beat) = (news.to_value(), self.sent.get().0 + 1);
             let mut batch = Batch { beat, heard: plex.heard(), news: &news, ..Batch::default() };
             batch.positions = (messages.len() as u64).max(has_news.into());
-            for (key, value) in &overlay.changes {
+            for (key, value) in overlay.changes.iter() {
                 match value {
                     Some(value) => batch.puts.push((key, value)),
                     None => batch.deletes.push(key),
