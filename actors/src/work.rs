@@ -52,6 +52,20 @@ impl Work {
         })
     }
 
+    /// As [`Work::open`], for input that needs no check: it is not logged, and has no key.
+    #[inline]
+    pub fn open_at_once(&self) -> Option<Arc<Exchange>> {
+        let Source::Live(Live { exchange, .. }) = &self.0 else { return None };
+        (!matches!(exchange.message.route, Route::Receipt(_))).then(|| exchange.clone())
+    }
+
+    /// Whether its answer needs nothing of the unit, so that it can be [direct](Settlement::direct).
+    #[inline]
+    pub fn is_answered_directly(&self) -> bool {
+        let is_plain = |it: &Message| it.terms.is_none() && matches!(it.route, Route::Sender(_));
+        self.live_message().is_some_and(is_plain)
+    }
+
     /// Locks and checks the input in `unit`. Gives none if it has been processed already; then the
     /// work must be [skipped](Work::skip).
     pub async fn open(&mut self, unit: &mut Unit) -> Result<Option<Arc<Exchange>>, UnitError> {
@@ -120,6 +134,7 @@ impl Work {
     }
 
     /// The message, if it was never logged.
+    #[inline]
     pub(crate) fn live_message(&self) -> Option<&Message> {
         if let Source::Live(live) = &self.0 { Some(&live.exchange.message) } else { None }
     }
@@ -264,6 +279,12 @@ async fn meet_terms(
 }
 
 impl Settlement {
+    /// For work that [is answered directly](Work::is_answered_directly).
+    #[inline]
+    pub fn direct(answer: Answer) -> Self {
+        Self { direct: Some(answer), ..Self::default() }
+    }
+
     /// Sends `answer` along the route of a logged message, as part of `unit`. The first answer on a
     /// route counts.
     pub(crate) async fn answer(

@@ -13,7 +13,7 @@ use downey_runtime::Timestamp;
 
 use crate::child::link::{Link, write_back};
 use crate::child::protocol::Request;
-use crate::ims::{Facts, Session};
+use crate::ims::{Begun, Facts, Session};
 use crate::{Abend, Call, CalloutCodes, Checkpoint, CommandAnswer, Input, Pcb, Rows, SqlError};
 
 /// A scheduled PSB, with the unit of work that its calls run in.
@@ -114,7 +114,11 @@ impl Ims {
         io_area: &mut Vec<u8>,
     ) -> Result<Status, Abend> {
         match &mut self.0 {
-            Server(session) => session.call(pcb, function, ssas, io_area).await,
+            // As `Session::call`, without the cost of one more future.
+            Server(session) => match session.begin_call(pcb, function, ssas, io_area) {
+                Begun::Done(status) => Ok(status),
+                begun => Box::pin(session.finish_call(begun, pcb, function, ssas, io_area)).await,
+            },
             Child(link) => link.call(pcb, function.as_str().as_bytes(), ssas, io_area),
         }
     }

@@ -241,6 +241,20 @@ impl Queue {
         self.take_through(|| store.begin()).await
     }
 
+    /// Takes the next message if that needs no read, and says how many are left.
+    pub(crate) fn take_at_once(self: &Arc<Self>) -> Option<(Work, u64)> {
+        let line = &mut *self.line.lock();
+        if self.shared.is_some() || !line.referred.is_empty() || self.must_read(line) {
+            return None;
+        }
+        Some((self.take_from(line)?, self.waiting_in(line)))
+    }
+
+    /// Whether stored messages wait, and none of their keys is in the window.
+    fn must_read(&self, line: &Line) -> bool {
+        line.window.is_empty() && line.read_through < self.stored.grown_at()
+    }
+
     /// As [`Queue::take`], reading through the units that `begin` gives.
     pub(crate) async fn take_through(
         self: &Arc<Self>,
@@ -252,11 +266,10 @@ impl Queue {
         loop {
             let (from, grown_at) = {
                 let line = &mut *self.line.lock();
-                let grown_at = self.stored.grown_at();
-                if !line.window.is_empty() || line.read_through >= grown_at {
+                if !self.must_read(line) {
                     return Ok(self.take_from(line));
                 }
-                (line.unread_from.clone(), grown_at)
+                (line.unread_from.clone(), self.stored.grown_at())
             };
             let id = QueueKind::Input.of(self.definition.code);
             let (start, end) = (from.clone().unwrap_or_else(|| id.start()), id.end());

@@ -110,6 +110,17 @@ impl Occupant {
         self.if_seated(|state| self.seat.vacate(&self.hub, state));
     }
 
+    /// As [`Occupant::next_message`], if there is a message that it plainly may have.
+    pub fn next_message_at_once(&self, queue: &Arc<Queue>, count: &mut u32) -> Option<Work> {
+        if has_reached_limit(queue, *count) || self.must_leave(queue) {
+            return None;
+        }
+        let (work, waiting) = queue.take_at_once()?;
+        *count += 1;
+        self.hub.store.expect_commits(waiting);
+        Some(work)
+    }
+
     /// The next message for a program that has had `count` in this scheduling, which it may reset.
     /// None tells the program to end. It waits for input only if `may_wait`.
     pub async fn next_message(
@@ -120,7 +131,7 @@ impl Occupant {
     ) -> Result<Option<Work>, UnitError> {
         let definition = &queue.definition;
         let must_leave = || self.must_leave(queue);
-        if definition.processing_limit.is_some_and(|limit| *count >= limit.max(1).into()) {
+        if has_reached_limit(queue, *count) {
             if must_leave() || !Box::pin(self.may_reschedule_quickly(queue)).await {
                 return Ok(None);
             }
@@ -231,6 +242,10 @@ impl Occupant {
             act(&mut state);
         }
     }
+}
+
+fn has_reached_limit(queue: &Queue, count: u32) -> bool {
+    queue.definition.processing_limit.is_some_and(|limit| count >= limit.max(1).into())
 }
 
 impl Drop for Occupant {

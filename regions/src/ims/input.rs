@@ -94,6 +94,10 @@ impl Job {
         self.verdict == Verdict::Rejected
     }
 
+    fn has_terms(&self) -> bool {
+        self.input.as_ref().is_some_and(|(_, input)| input.message().terms.is_some())
+    }
+
     pub fn is_processed(&self) -> bool {
         self.verdict == Verdict::Processed
     }
@@ -244,10 +248,12 @@ impl Session {
                 Some(work) => work,
                 None => {
                     let Source { occupant, queue, count, .. } = source;
-                    match occupant.next_message(queue, count, first).await? {
-                        Some(work) => work,
-                        None => return Ok(None),
-                    }
+                    let next = match occupant.next_message_at_once(queue, count) {
+                        None => Box::pin(occupant.next_message(queue, count, first)).await?,
+                        ready => ready,
+                    };
+                    let Some(work) = next else { return Ok(None) };
+                    work
                 }
             };
             let queue = &source.queue;
@@ -259,12 +265,15 @@ impl Session {
                     return joins.map(|_| None);
                 }
             }
-            let opened = match work.open(&mut self.unit).await {
-                Ok(opened) => opened,
-                Err(error) => {
-                    source.put_back(work);
-                    return Err(error);
-                }
+            let opened = match work.open_at_once() {
+                None => match Box::pin(work.open(&mut self.unit)).await {
+                    Ok(opened) => opened,
+                    Err(error) => {
+                        source.put_back(work);
+                        return Err(error);
+                    }
+                },
+                opened => opened,
             };
             match opened {
                 Some(exchange) if !first || !work.has_expired(hub, queue) => {
@@ -275,7 +284,7 @@ impl Session {
                     if let Screening::Run(turn) = Box::pin(screening).await? {
                         return Ok(Some((work, Input::of(exchange), turn)));
                     }
-                    let mut unit = std::mem::replace(&mut self.unit, self.store.begin());
+                    let mut unit = Box::new(std::mem::replace(&mut self.unit, self.store.begin()));
                     let settlement = Box::pin(hub.set_aside(&work, &mut unit)).await?;
                     work.finish(hub, settlement, unit.commit()?);
                 }
@@ -289,7 +298,7 @@ impl Session {
                     let answer = Answer::Discarded(format!(
                         "DFS3688I TRAN {code} EXPIRED BEFORE IT COULD RUN (U0243)"
                     ));
-                    let mut unit = std::mem::replace(&mut self.unit, self.store.begin());
+                    let mut unit = Box::new(std::mem::replace(&mut self.unit, self.store.begin()));
                     let settlement = Box::pin(work.answer(hub, &mut unit, answer)).await?;
                     work.finish(hub, settlement, unit.commit()?);
                 }
@@ -373,12 +382,19 @@ impl Session {
         self.require_restart_if_asked()?;
         self.end_job()?;
         self.seal_prints()?;
-        let settled = self.settle_jobs().await;
-        let settlements = self.unless_ended(settled)?;
+        let settlements = match self.settle_at_once() {
+            Some(settlement) => SmallVec::from_buf([settlement]),
+            None => {
+                let settled = Box::pin(self.settle_jobs()).await;
+                self.unless_ended(settled)?
+            }
+        };
         if !self.branches.is_empty() {
             Box::pin(self.prepare_branches()).await?;
         }
-        self.confirm().await?;
+        if self.jobs.last().is_some_and(Job::has_terms) {
+            Box::pin(self.confirm()).await?;
+        }
         self.decide_branches()?;
         self.note_commit();
         let committed = self.commit_jobs(settlements);
@@ -406,6 +422,17 @@ impl Session {
         let unit = std::mem::replace(&mut self.unit, self.store.begin());
         self.roll_back();
         Ok(unit)
+    }
+
+    /// Settles the usual unit, which has one message and only a reply for a sender who waits.
+    #[inline]
+    fn settle_at_once(&mut self) -> Option<Settlement> {
+        let [job] = &mut self.jobs[..] else { return None };
+        let is_usual = job.is_processed()
+            && job.sent.is_empty()
+            && !(job.reply.is_empty() || job.scratch.is_passed() || self.probe.wants_output())
+            && job.input.as_ref().is_some_and(|(work, _)| work.is_answered_directly());
+        is_usual.then(|| Settlement::direct(Answer::Reply(std::mem::take(&mut job.reply))))
     }
 
     async fn settle_jobs(&mut self) -> Result<SmallVec<[Settlement; 1]>, UnitError> {

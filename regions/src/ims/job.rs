@@ -247,7 +247,7 @@ impl Session {
         if batch.records[index] != record || matches!(status, Status::GE | Status::GB) {
             record.clone_into(&mut batch.records[index]);
             if let Err(error) = self.schedule.release_left_records(&mut self.unit).await {
-                return self.meet_lost_lock(index, error).await;
+                return Box::pin(self.meet_lost_lock(index, error)).await;
             }
         }
         Ok(status)

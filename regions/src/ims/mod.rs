@@ -66,6 +66,15 @@ pub enum Pcb {
     Database(usize),
 }
 
+/// How far a call has got without a wait.
+#[derive(Clone, Copy)]
+pub(crate) enum Begun {
+    Not,
+    /// DL/I has begun it on this database PCB, or has even given a status.
+    Partly(usize, Option<Status>),
+    Done(Status),
+}
+
 /// A scheduled PSB, with the unit of work that its calls run in.
 pub struct Session {
     store: Store,
@@ -210,6 +219,10 @@ impl Session {
         self.schedule.sure_replacement(index)
     }
 
+    fn may(&self, index: usize, function: Function) -> bool {
+        self.access[index] >= if function.is_update() { Access::Update } else { Access::Read }
+    }
+
     fn database_index(&self, pcb: Pcb) -> Option<usize> {
         match pcb {
             Pcb::Database(index) if index < self.access.len() => Some(index),
@@ -226,6 +239,72 @@ impl Session {
         ssas: &[&[u8]],
         io_area: &mut Vec<u8>,
     ) -> Result<Status, Abend> {
+        match self.begin_call(pcb, function, ssas, io_area) {
+            Begun::Done(status) => Ok(status),
+            begun => Box::pin(self.finish_call(begun, pcb, function, ssas, io_area)).await,
+        }
+    }
+
+    /// Does as much of an ordinary database call as needs no wait.
+    pub(crate) fn begin_call(
+        &mut self,
+        pcb: Pcb,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Begun {
+        let is_ordinary = |&index: &usize| {
+            self.has_databases
+                && self.may(index, function)
+                && !self.schedule.needs_terminal(index)
+                && self.probe.before_call().is_none()
+                && self.abend.is_none()
+                && !self.is_revoked()
+        };
+        let Some(index) = self.database_index(pcb).filter(is_ordinary) else { return Begun::Not };
+        let called = self.schedule.begin_call(&mut self.unit, index, function, ssas, io_area);
+        match called {
+            Some(status) if self.batch.is_none() && status != Status::BA => {
+                self.count_database_call(index, function);
+                Begun::Done(status)
+            }
+            _ => Begun::Partly(index, called),
+        }
+    }
+
+    /// Does what [`Session::begin_call`] has left.
+    pub(crate) async fn finish_call(
+        &mut self,
+        begun: Begun,
+        pcb: Pcb,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
+        let (index, called) = match begun {
+            Begun::Done(status) => return Ok(status),
+            Begun::Not => return Box::pin(self.call_with_care(pcb, function, ssas, io_area)).await,
+            Begun::Partly(index, Some(status)) => (index, Ok(status)),
+            Begun::Partly(index, None) => {
+                let unit = &mut self.unit;
+                (index, self.schedule.finish_call(unit, index, function, ssas, io_area).await)
+            }
+        };
+        self.count_database_call(index, function);
+        match called {
+            Ok(status) if self.batch.is_none() && status != Status::BA => Ok(status),
+            called => self.follow_call(index, function, called).await,
+        }
+    }
+
+    /// A call that is not on a database, may be refused, or is watched.
+    async fn call_with_care(
+        &mut self,
+        pcb: Pcb,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, Abend> {
         self.alive()?;
         let Some(index) = self.database_index(pcb) else {
             let code = function.as_str().as_bytes();
@@ -235,7 +314,7 @@ impl Session {
             self.schedule.set_status(index, Status::AD);
             return Ok(Status::AD);
         }
-        if self.access[index] < if function.is_update() { Access::Update } else { Access::Read } {
+        if !self.may(index, function) {
             return Box::pin(self.meet_unavailable_data(index, function, false)).await;
         }
         if self.schedule.needs_terminal(index) {
@@ -244,10 +323,19 @@ impl Session {
         let began = self.probe.before_call();
         let called = self.schedule.call(&mut self.unit, index, function, ssas, io_area).await;
         self.note_database_call(began, (index, function), ssas, io_area, called.as_ref().ok());
+        self.follow_call(index, function, called).await
+    }
+
+    async fn follow_call(
+        &mut self,
+        index: usize,
+        function: Function,
+        called: Result<Status, UnitError>,
+    ) -> Result<Status, Abend> {
         match called {
             Ok(Status::BA) => Box::pin(self.meet_unavailable_data(index, function, true)).await,
             Ok(status) if self.batch.is_none() => Ok(status),
-            Ok(status) => Box::pin(self.move_on(index, status)).await,
+            Ok(status) => self.move_on(index, status).await,
             Err(error) => Box::pin(self.meet_lost_lock(index, error)).await,
         }
     }
@@ -299,8 +387,13 @@ impl Session {
         self.unless_ended(safe.map_err(|_| UnitError::Halted))
     }
 
+    #[inline]
+    fn is_revoked(&self) -> bool {
+        self.post.as_ref().is_some_and(|post| post.is_revoked())
+    }
+
     fn alive(&self) -> Result<(), Abend> {
-        if self.post.as_ref().is_some_and(|post| post.is_revoked()) {
+        if self.is_revoked() {
             return Err(Abend::of(Cause::Revoked));
         }
         self.abend.clone().map_or(Ok(()), Err)

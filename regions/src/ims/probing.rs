@@ -33,8 +33,15 @@ impl Session {
         }
     }
 
-    /// `status` is none if the call ended the unit.
     #[inline]
+    pub(super) fn count_database_call(&mut self, index: usize, function: Function) {
+        self.probe.count_call(index, function.is_get(), &mut self.unit);
+        if self.batch.is_some() {
+            self.count_for_job(Pcb::Database(index), function.as_str().as_bytes());
+        }
+    }
+
+    /// `status` is none if the call ended the unit.
     pub(super) fn note_database_call(
         &mut self,
         began: Option<Timestamp>,
@@ -43,8 +50,7 @@ impl Session {
         io_area: &[u8],
         status: Option<&Status>,
     ) {
-        self.probe.count_call(index, function.is_get(), &mut self.unit);
-        self.count_for_job(Pcb::Database(index), function.as_str().as_bytes());
+        self.count_database_call(index, function);
         let Some(began) = began else { return };
         let succeeded = status.is_some_and(|it| it.is_success());
         let call = CallNote {

@@ -58,13 +58,13 @@ pub struct Held<S> {
 pub(super) type Ssa = SmallVec<[u8; 64]>;
 
 /// Names one segment by its concatenated key.
-#[inline]
+#[inline(always)]
 pub(super) fn keyed(shape: &Shape, key: &[u8]) -> Ssa {
-    let mut ssa = Ssa::new();
-    ssa.extend_from_slice(shape.name.padded());
-    ssa.extend_from_slice(b"*C(");
-    ssa.extend_from_slice(key);
-    ssa.push(b')');
+    const KEY_AT: usize = 11;
+    let mut ssa = Ssa::from_elem(b')', KEY_AT + key.len() + 1);
+    ssa[..8].copy_from_slice(shape.name.padded());
+    ssa[8..KEY_AT].copy_from_slice(b"*C(");
+    ssa[KEY_AT..][..key.len()].copy_from_slice(key);
     ssa
 }
 

@@ -1,12 +1,12 @@
 //! A program's database PCBs, and the entry point of every call.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use downey_config::{Name, Psb};
 use downey_runtime::{Mode, Unit, UnitError};
 
-use crate::call::{Call, Change, Failure, PcbState};
+use crate::call::{Begun, Call, Change, Failure, PcbState};
 use crate::special::{Extras, Reserved, gsam};
 use crate::ssa::{Refusal, Request};
 use crate::view::{ROOT, View};
@@ -26,6 +26,8 @@ pub struct Schedule {
     offline: bool,
     pub(crate) terminal: Option<Name>,
     pub(crate) reserved: Reserved,
+    /// Between the beginning of a call and its finish.
+    unfinished: Option<Result<Rest, UnitError>>,
 }
 
 pub(crate) struct Pcb {
@@ -34,6 +36,26 @@ pub(crate) struct Pcb {
     pub state: PcbState,
     pub extras: Extras,
     used: bool,
+}
+
+impl Pcb {
+    fn is_special(&self, function: Function) -> bool {
+        self.extras.apply || !function.is_ordinary()
+    }
+
+    /// Whether it has `PROCOPT=E`, and has yet to lock its database.
+    fn needs_database(&self) -> bool {
+        self.view.exclusive && !self.used
+    }
+}
+
+/// What is left of a call once it has done all that needs no wait.
+#[derive(Clone, Copy)]
+enum Rest {
+    Get(Begun),
+    Update,
+    /// It has its status, and other PCBs must read a change again, or command code Q reserves.
+    Sequels(Status, Option<Change>),
 }
 
 impl Schedule {
@@ -58,6 +80,7 @@ impl Schedule {
             offline: false,
             terminal: None,
             reserved: Reserved::default(),
+            unfinished: None,
         })
     }
 
@@ -196,13 +219,56 @@ impl Schedule {
         ssas: &[&[u8]],
         io_area: &mut Vec<u8>,
     ) -> Result<Status, UnitError> {
-        if self.pcbs.get(pcb).is_some_and(|own| own.extras.apply || !function.is_ordinary()) {
-            return Box::pin(self.call_special(unit, pcb, function, ssas, io_area)).await;
+        match self.begin_call(unit, pcb, function, ssas, io_area) {
+            Some(status) => Ok(status),
+            None => Box::pin(self.finish_call(unit, pcb, function, ssas, io_area)).await,
+        }
+    }
+
+    /// Does as much of a [call](Self::call) as needs no wait. For a keyed get or a REPL that is
+    /// usually all, and saves building futures, which would cost more than the call itself. If it
+    /// gives no status, [`finish_call`](Self::finish_call) must follow with the same arguments.
+    pub fn begin_call(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Option<Status> {
+        if self.pcbs.get(pcb).is_some_and(|own| own.is_special(function) || own.needs_database()) {
+            return None;
         }
         if let Some(status) = self.step(unit, pcb, function, ssas, io_area) {
-            return Ok(status);
+            return Some(status);
         }
-        self.call_plainly(unit, pcb, function, ssas, io_area).await
+        self.unfinished = Some(match self.begin_plainly(unit, pcb, function, ssas, io_area) {
+            Ok(ControlFlow::Break(status)) => return Some(status),
+            Ok(ControlFlow::Continue(rest)) => Ok(rest),
+            Err(error) => Err(error),
+        });
+        None
+    }
+
+    /// Does what [`begin_call`](Self::begin_call) has left.
+    ///
+    /// # Errors
+    /// As [`call`](Self::call).
+    pub async fn finish_call(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, UnitError> {
+        match self.unfinished.take().transpose()? {
+            Some(rest) => self.finish_plainly(unit, pcb, function, rest, io_area).await,
+            None if self.pcbs[pcb].is_special(function) => {
+                Box::pin(self.call_special(unit, pcb, function, ssas, io_area)).await
+            }
+            None => self.call_plainly(unit, pcb, function, ssas, io_area).await,
+        }
     }
 
     /// Makes a GN that needs only what has been read ahead.
@@ -231,57 +297,118 @@ impl Schedule {
         ssas: &[&[u8]],
         io_area: &mut Vec<u8>,
     ) -> Result<Status, UnitError> {
+        if self.pcbs.get(pcb).is_some_and(Pcb::needs_database) {
+            Box::pin(lock_database(unit, &self.pcbs[pcb].view)).await?;
+        }
+        match self.begin_plainly(unit, pcb, function, ssas, io_area)? {
+            ControlFlow::Break(status) => Ok(status),
+            ControlFlow::Continue(rest) => {
+                Box::pin(self.finish_plainly(unit, pcb, function, rest, io_area)).await
+            }
+        }
+    }
+
+    #[inline]
+    fn begin_plainly(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        ssas: &[&[u8]],
+        io_area: &mut Vec<u8>,
+    ) -> Result<ControlFlow<Status, Rest>, UnitError> {
         if function.is_get() {
             io_area.clear();
         }
         let Some(Pcb { view, state, used, .. }) = self.pcbs.get_mut(pcb) else {
-            return Ok(Status::AD);
+            return Ok(ControlFlow::Break(Status::AD));
         };
-        if !*used {
-            if view.exclusive {
-                for space in view.kinds[ROOT].own.layout.spaces() {
-                    unit.lock_range(&space.prefix(), &space.end(), Mode::Exclusive).await?;
-                }
-            }
-            *used = true;
+        if !std::mem::replace(used, true) {
             self.used.push(pcb);
         }
         if !matches!(function, Function::Repl | Function::Dlet) {
             state.hold = None;
         }
         if let Err(refusal) = self.request.parse(view, ssas) {
-            return Ok(refuse(&mut state.feedback, refusal));
+            return Ok(ControlFlow::Break(refuse(&mut state.feedback, refusal)));
         }
         let revision = unit.revision();
+        let is_plain = !view.involved && view.layout.captures.is_empty();
         let mut call = Call { view, state, unit, request: &self.request };
-        let change = match function {
-            _ if function.is_get() => {
-                call.get(function, io_area).await.map(|status| (status, None))
-            }
+        let outcome = match function {
+            _ if function.is_get() => match call.begin_get(function, io_area) {
+                Ok(Begun::Done) => Ok((Status::OK, None)),
+                Ok(begun) => return Ok(ControlFlow::Continue(Rest::Get(begun))),
+                Err(failure) => Err(failure),
+            },
             _ if self.read_only => Err(call.not_allowed()),
-            _ if call.view.involved => {
-                Box::pin(call.update_involved(function, io_area, self.offline)).await.map(changed)
-            }
-            Function::Repl => call.replace(io_area).await.map(changed),
-            Function::Dlet => call.delete(io_area).await.map(changed),
-            _ => call.insert(io_area, self.offline).await.map(changed),
+            Function::Repl if is_plain => call.replace_at_once(io_area).map(changed),
+            _ => return Ok(ControlFlow::Continue(Rest::Update)),
         };
-        match change {
-            Ok((status, change)) => {
-                state.feedback.status = status;
-                if let Some(change) = change
-                    && self.announce(pcb, change, revision, unit.revision())
-                {
-                    Box::pin(self.refresh(unit, change)).await?;
+        self.conclude(pcb, outcome, revision..unit.revision())
+    }
+
+    async fn finish_plainly(
+        &mut self,
+        unit: &mut Unit,
+        pcb: usize,
+        function: Function,
+        mut rest: Rest,
+        io_area: &mut Vec<u8>,
+    ) -> Result<Status, UnitError> {
+        loop {
+            let (Pcb { view, state, .. }, revision) = (&mut self.pcbs[pcb], unit.revision());
+            let mut call = Call { view, state, unit, request: &self.request };
+            let outcome = match (rest, function) {
+                (Rest::Sequels(status, unseen), _) => {
+                    if let Some(change) = unseen {
+                        Box::pin(self.refresh(unit, change)).await?;
+                    }
+                    if self.request.classes != 0 {
+                        Box::pin(self.reserve(unit, pcb)).await?;
+                    }
+                    return Ok(status);
                 }
-                if self.request.classes != 0 {
-                    Box::pin(self.reserve(unit, pcb)).await?;
+                (Rest::Get(begun), _) => {
+                    call.finish_get(begun, function, io_area).await.map(|status| (status, None))
                 }
-                Ok(status)
-            }
-            Err(Failure::Refused(refusal)) => Ok(refuse(&mut state.feedback, refusal)),
-            Err(Failure::Unit(error)) => Err(error),
+                _ if call.view.involved => {
+                    let update = call.update_involved(function, io_area, self.offline);
+                    Box::pin(update).await.map(changed)
+                }
+                (_, Function::Repl) => call.replace(io_area).await.map(changed),
+                (_, Function::Dlet) => call.delete(io_area).await.map(changed),
+                _ => call.insert(io_area, self.offline).await.map(changed),
+            };
+            rest = match self.conclude(pcb, outcome, revision..unit.revision())? {
+                ControlFlow::Break(status) => return Ok(status),
+                ControlFlow::Continue(sequels) => sequels,
+            };
         }
+    }
+
+    /// Gives a PCB the outcome of its call, which took the unit through `revisions`.
+    #[inline]
+    fn conclude(
+        &mut self,
+        pcb: usize,
+        outcome: Result<(Status, Option<Change>), Failure>,
+        revisions: Range<u64>,
+    ) -> Result<ControlFlow<Status, Rest>, UnitError> {
+        let feedback = &mut self.pcbs[pcb].state.feedback;
+        let (status, change) = match outcome {
+            Ok(outcome) => outcome,
+            Err(Failure::Refused(refusal)) => {
+                return Ok(ControlFlow::Break(refuse(feedback, refusal)));
+            }
+            Err(Failure::Unit(error)) => return Err(error),
+        };
+        feedback.status = status;
+        let unseen = change.filter(|&it| self.announce(pcb, it, revisions.start, revisions.end));
+        Ok(match unseen.is_some() || self.request.classes != 0 {
+            true => ControlFlow::Continue(Rest::Sequels(status, unseen)),
+            false => ControlFlow::Break(status),
+        })
     }
 
     /// Shows a change that the PCB `author` made to the others. True if some must read their
@@ -321,6 +448,13 @@ impl Schedule {
         }
         Ok(())
     }
+}
+
+async fn lock_database(unit: &mut Unit, view: &View) -> Result<(), UnitError> {
+    for space in view.kinds[ROOT].own.layout.spaces() {
+        unit.lock_range(&space.prefix(), &space.end(), Mode::Exclusive).await?;
+    }
+    Ok(())
 }
 
 fn changed(change: Change) -> (Status, Option<Change>) {

@@ -12,27 +12,73 @@ use crate::ssa::Refusal;
 use crate::view::ROOT;
 use crate::{Function, Status, keys};
 
+/// What is left of a get that has begun.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Begun {
+    /// Nothing: it has a blank status.
+    Done,
+    /// It may go straight to its segment, but not without a wait or further reads.
+    Jump,
+    Search,
+}
+
 impl Call<'_> {
-    pub async fn get(&mut self, function: Function, area: &mut Vec<u8>) -> Result<Status, Failure> {
+    /// Begins a get, and ends a GU or GHU that names one segment by key and need not wait for it.
+    #[inline]
+    pub fn begin_get(&mut self, function: Function, area: &mut Vec<u8>) -> Result<Begun, Failure> {
         let (view, request) = (self.view, self.request);
         self.check_get()?;
-        let mode = if function.holds() { Mode::Exclusive } else { Mode::Shared };
-        let lock = view.locking.then_some(mode);
-        let unique = matches!(function, Function::Gu | Function::Ghu);
-        if unique {
-            match view.locking {
-                true => self.state.reader.slow_down(),
-                false => self.state.reader.clear(),
-            }
+        if !matches!(function, Function::Gu | Function::Ghu) {
+            return Ok(Begun::Search);
         }
+        match view.locking {
+            true => self.state.reader.slow_down(),
+            false => self.state.reader.clear(),
+        }
+        let Some(target) = request.target else { return Ok(Begun::Search) };
+        let kind = &view.kinds[target];
+        let Some(root_end) = self.aim(&kind.path) else { return Ok(Begun::Search) };
+        let (lock, key) = (self.lock_for(function), &self.state.key);
+        if !kind.allows.read
+            || request.levels.iter().any(|level| level.path)
+            || lock.is_some_and(|mode| !self.unit.lock_at_once(&key[..root_end], mode))
+        {
+            return Ok(Begun::Jump);
+        }
+        let Some(found) = self.unit.get_at_once(key) else { return Ok(Begun::Jump) };
+        let Some(stored) = found? else { return Ok(Begun::Search) };
+        let stored = view.widen(kind, stored);
+        kind.show(&stored, area);
+        self.arrive(&kind.path, Goal::First, stored);
+        self.set_parentage(&kind.path, Some(target));
+        self.state.describe(view, &kind.path);
+        self.state.previous = Some(target);
+        let returned = Segments { lowest: target, levels: 1 << kind.level() };
+        self.state.hold = function.holds().then_some(returned);
+        Ok(Begun::Done)
+    }
+
+    fn lock_for(&self, function: Function) -> Option<Mode> {
+        self.view.locking.then_some(if function.holds() { Mode::Exclusive } else { Mode::Shared })
+    }
+
+    /// Ends a get that has `begun`.
+    pub async fn finish_get(
+        &mut self,
+        begun: Begun,
+        function: Function,
+        area: &mut Vec<u8>,
+    ) -> Result<Status, Failure> {
+        let (view, request) = (self.view, self.request);
+        let (lock, jumps) = (self.lock_for(function), begun == Begun::Jump);
         let (lowest, status) = match request.target {
             Some(target)
-                if unique && self.jump(&view.kinds[target].path, Goal::First, lock).await? =>
+                if jumps && self.jump(&view.kinds[target].path, Goal::First, lock).await? =>
             {
                 self.set_parentage(&view.kinds[target].path, Some(target));
                 (target, Status::OK)
             }
-            // A search has a large future. Boxed, it does not weigh on every keyed call.
+            // A search has a large future. Boxed, it does not weigh on other calls.
             _ => Box::pin(self.find(function, lock, area)).await?,
         };
         let path = &view.kinds[lowest].path;

@@ -17,7 +17,8 @@ mod step;
 mod twins;
 mod update;
 
-use downey_runtime::{Mode, Unit, UnitError};
+use downey_runtime::{Mode, Unit, UnitError, Value};
+pub(crate) use get::Begun;
 
 use crate::position::{Parentage, Position};
 use crate::reader::Reader;
@@ -38,6 +39,8 @@ pub(crate) struct PcbState {
     load_started: bool,
     /// Room to build a key in.
     key: Vec<u8>,
+    /// What the last REPL replaced. Once nobody else has it, it is room for the next one's data.
+    spare: Option<Value>,
 }
 
 /// Some of the current segments on one path.
@@ -97,6 +100,7 @@ impl PcbState {
             previous: None,
             load_started: false,
             key: Vec::new(),
+            spare: None,
         }
     }
 

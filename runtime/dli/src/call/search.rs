@@ -4,7 +4,7 @@
 //! twin when none does. It moves the PCB's position as it goes, so a failed call is left where it
 //! gave up.
 
-use downey_runtime::{Mode, Order, UnitError};
+use downey_runtime::{Mode, Order, UnitError, Value};
 
 use super::Call;
 use super::twins::Reading;
@@ -68,18 +68,30 @@ impl Call<'_> {
         goal: Goal,
         lock: Option<Mode>,
     ) -> Result<bool, UnitError> {
+        let Some(root_end) = self.aim(path) else { return Ok(false) };
+        if let Some(mode) = lock {
+            self.unit.lock(&self.state.key[..root_end], mode).await?;
+        }
+        let Some(stored) = self.unit.get(&self.state.key).await? else { return Ok(false) };
+        self.arrive(path, goal, stored);
+        Ok(true)
+    }
+
+    /// Builds the key that a jump goes to, and gives the length of its root's.
+    #[inline]
+    pub(super) fn aim(&mut self, path: &[usize]) -> Option<usize> {
         let (view, request, state) = (self.view, self.request, &mut *self.state);
         if view.routed {
-            return Ok(false);
+            return None;
         }
         state.key.clear();
         state.key.extend_from_slice(&view.generation);
         let mut root_end = 0;
         for (&index, level) in path.iter().zip(&request.levels) {
             let kind = &view.kinds[index];
-            let Some(key) = request.key(level) else { return Ok(false) };
+            let key = request.key(level)?;
             if !kind.unique || level.needs_data() || level.stay {
-                return Ok(false);
+                return None;
             }
             if index == ROOT {
                 root_end = state.key.len() + key.len();
@@ -88,10 +100,13 @@ impl Call<'_> {
             }
             state.key.extend_from_slice(key);
         }
-        if let Some(mode) = lock {
-            self.unit.lock(&state.key[..root_end], mode).await?;
-        }
-        let Some(stored) = self.unit.get(&state.key).await? else { return Ok(false) };
+        Some(root_end)
+    }
+
+    /// Moves to the segment that was aimed at.
+    #[inline]
+    pub(super) fn arrive(&mut self, path: &[usize], goal: Goal, stored: Value) {
+        let (view, state) = (self.view, &mut *self.state);
         let (&lowest, above) = path.split_last().expect("a path has a root");
         let mut end = view.generation.len();
         for &kind in above {
@@ -104,7 +119,6 @@ impl Call<'_> {
             Goal::Parent => state.position.pass_through(view, lowest, &state.key, value),
             _ => state.position.land(view, lowest, &state.key, value),
         }
-        Ok(true)
     }
 
     /// Searches for a segment on each level of `path`.

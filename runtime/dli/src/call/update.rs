@@ -10,8 +10,52 @@ use crate::{Status, change, keys};
 /// How many dependents a DLET reads at once.
 const DELETE_BATCH: usize = 256;
 
+/// A copy of `segment`. Memory that was just in use is far quicker to write than new memory.
+#[inline]
+fn value_in(mut spare: Option<Value>, segment: &[u8]) -> Value {
+    let room = spare.as_mut().filter(|it| it.len() == segment.len()).and_then(Value::get_mut);
+    room.map(|room| room.copy_from_slice(segment)).and(spare).unwrap_or_else(|| segment.into())
+}
+
 impl Call<'_> {
-    pub async fn replace(&mut self, area: &[u8]) -> Result<Change, Failure> {
+    pub async fn replace(&mut self, mut area: &[u8]) -> Result<Change, Failure> {
+        let (view, (hold, replaced)) = (self.view, self.check_replace(area)?);
+        for (at, kind) in hold.iter(view) {
+            let segment = view.kinds[kind].take(&mut area)?;
+            if replaced.includes(at) {
+                let (key, value) = (&self.state.position.slots[kind].key, Value::from(segment));
+                change::write(self.unit, &view.kinds[kind].own, key, Some(value.clone())).await?;
+                self.note_replacement(kind, value);
+            }
+        }
+        Ok(Change::Replaced(replaced))
+    }
+
+    /// A REPL in a database that has no index, relationship or capture, which never waits.
+    #[inline]
+    pub fn replace_at_once(&mut self, mut area: &[u8]) -> Result<Change, Failure> {
+        let (view, (hold, replaced)) = (self.view, self.check_replace(area)?);
+        for (at, kind) in hold.iter(view) {
+            let segment = view.kinds[kind].take(&mut area)?;
+            if replaced.includes(at) {
+                let value = value_in(self.state.spare.take(), segment);
+                self.unit.put(&self.state.position.slots[kind].key, value.clone())?;
+                self.note_replacement(kind, value);
+            }
+        }
+        Ok(Change::Replaced(replaced))
+    }
+
+    #[inline]
+    fn note_replacement(&mut self, kind: usize, value: Value) {
+        let slot = &mut self.state.position.slots[kind];
+        self.state.reader.patch(&slot.key, &value);
+        self.state.spare = slot.value.replace(value);
+    }
+
+    /// The segments that are held, and those of them that a REPL replaces.
+    #[inline]
+    fn check_replace(&mut self, area: &[u8]) -> Result<(Segments, Segments), Failure> {
         let view = self.view;
         let hold = self.held(view.allows.replace)?;
         let mut replaced = Segments { levels: 0, ..hold };
@@ -32,18 +76,7 @@ impl Call<'_> {
             }
         }
         view.check_size(area.len() - rest.len())?;
-        let mut rest = area;
-        for (at, kind) in hold.iter(view) {
-            let segment = view.kinds[kind].take(&mut rest)?;
-            if replaced.includes(at) {
-                let (slot, value) = (&mut self.state.position.slots[kind], Value::from(segment));
-                change::write(self.unit, &view.kinds[kind].own, &slot.key, Some(value.clone()))
-                    .await?;
-                self.state.reader.patch(&slot.key, &value);
-                slot.value = Some(value);
-            }
-        }
-        Ok(Change::Replaced(replaced))
+        Ok((hold, replaced))
     }
 
     pub async fn delete(&mut self, area: &[u8]) -> Result<Change, Failure> {
