@@ -78,6 +78,10 @@ fn from_ebcdic(bytes: &[u8]) -> String {
     let character = |&byte: &u8| match byte {
         0x15 | b'\n' => '\n',
         CTRL_Z => char::from(CTRL_Z),
+        // Code page 1047 has these where 037 has characters that source has no use for.
+        0xAD => '[',
+        0xBD => ']',
+        0x5F => '^',
         _ => char::from(crate::mfs::from_ebcdic(byte)),
     };
     bytes.iter().map(character).collect()
@@ -125,4 +129,12 @@ fn lay_out(characters: &str) -> Result<Text, Refusal> {
 /// Replaces a character that could steer a terminal or reorder the text around it.
 pub fn harmless(character: char) -> char {
     if is_deceptive(character) { char::REPLACEMENT_CHARACTER } else { character }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn brackets_are_read_in_either_code_page() {
+        assert_eq!(super::from_ebcdic(b"\xBA\xBB\xB0\xAD\xBD\x5F\x63\x25"), "[]^[]^Ä\n");
+    }
 }
