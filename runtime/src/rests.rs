@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 /// The clock is read once in this many steps.
 const STEPS: u32 = 64;
 const STRETCH: Duration = Duration::from_micros(200);
-/// A stretch that is longer than this was mostly a wait, and earns no more rest.
+/// A longer stretch was mostly a wait, so it counts as this long.
 const LONGEST_STRETCH: Duration = Duration::from_millis(1);
 
 pub(crate) struct Rests {

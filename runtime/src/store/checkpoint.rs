@@ -72,7 +72,8 @@ impl Shared {
         let through = self.log.end();
         let covered = tables.frozen.back().map_or(*self.checkpointed.borrow(), |last| last.through);
         if through > covered {
-            let overlay = Overlay { through, ..std::mem::take(&mut tables.active) };
+            let next = Overlay { changes: tables.active.changes.sequel(), ..Overlay::default() };
+            let overlay = Overlay { through, ..std::mem::replace(&mut tables.active, next) };
             tables.frozen.push_back(Arc::new(overlay));
         }
         tables.queues.retain(|_, queue| queue.depth() > 0 || Arc::strong_count(queue) > 1);

@@ -44,11 +44,12 @@ enum Form {
     Hashed(Table, OnceLock<Vec<u32>>),
 }
 
-/// The space of a key. It never falls as keys rise, even if they are too short to have a space.
+/// The space of a key. One that is too short to have a space counts to the space before it.
 #[inline]
 fn number_of(key: &[u8]) -> u32 {
     let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
-    u32::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
+    let short = || u32::from_be_bytes(padded()).saturating_sub(1);
+    key.first_chunk().copied().map_or_else(short, u32::from_be_bytes)
 }
 
 /// Readers on other processors share the flag, so it is written only once.
@@ -81,6 +82,20 @@ impl BySpace {
             parts.push(Part::new(number, Form::Ordered(own.collect())));
         }
         Self { parts }
+    }
+
+    /// An empty one to follow it, which keeps in order the spaces that were changed and read as
+    /// ranges here. A sort holds up everybody, so it must not recur with each overlay.
+    pub fn sequel(&self) -> Self {
+        let scanned = self.parts.iter().filter(|part| {
+            let is_empty = matches!(&part.form, Form::Ordered(changes) if changes.is_empty());
+            !is_empty && part.was_read_as_range.load(Ordering::Relaxed)
+        });
+        let parts = scanned.map(|part| Part {
+            was_read_as_range: true.into(),
+            ..Part::new(part.number, Form::Ordered(Changes::new()))
+        });
+        Self { parts: parts.collect() }
     }
 
     #[inline]
@@ -125,7 +140,10 @@ impl BySpace {
         &'c self,
         keys: Range<&'c Key>,
     ) -> impl DoubleEndedIterator<Item = Change<'c>> {
-        let (first, last) = (number_of(keys.start), number_of(keys.end));
+        // A range that ends where a space begins does not read that space.
+        let is_prefix = keys.end.len() == size_of::<u32>();
+        let last = number_of(keys.end).saturating_sub(is_prefix.into());
+        let first = number_of(keys.start);
         let parts = &self.parts[self.place(first).unwrap_or_else(|at| at)..];
         let count = parts.iter().take_while(|part| part.number <= last).count();
         parts[..count].iter().flat_map(move |part| {
@@ -258,8 +276,28 @@ mod tests {
 
     fn key(random: &mut fastrand::Rng) -> Key {
         let [high, low] = random.u16(..4000).to_be_bytes();
-        let bytes = [0, 0, random.u8(..2), random.u8(..2), high, low];
-        Key::from(&bytes[..if random.u8(..50) == 0 { random.usize(..6) } else { 6 }])
+        let bytes = [0, 0, random.u8(..2), [0, 255][random.usize(..2)], high, low];
+        Key::from(&bytes[..if random.u8(..10) == 0 { random.usize(..6) } else { 6 }])
+    }
+
+    #[test]
+    fn a_range_keeps_only_its_own_space_in_order_and_for_later_overlays_too() {
+        let (scanned, next) = (crate::Space(257), crate::Space(258));
+        let fill = |changes: &mut BySpace| {
+            for key in
+                (0..2000_u16).flat_map(|at| [scanned, next].map(|it| it.key(&[&at.to_be_bytes()])))
+            {
+                changes.get(&key);
+                changes.insert(key, None);
+            }
+            Vec::from_iter(changes.parts.iter().map(is_hashed))
+        };
+        let mut first = BySpace::default();
+        assert_eq!(fill(&mut first), [true, true]);
+        assert_eq!(first.range(&scanned.key(&[])..&scanned.end()).count(), 2000);
+        assert_eq!(fill(&mut first), [false, true]);
+        assert_eq!(fill(&mut first.sequel()), [false, true]);
+        assert_eq!(fill(&mut first.sequel().sequel()), [true, true]);
     }
 
     #[test]
@@ -267,7 +305,7 @@ mod tests {
         for seed in 0..4 {
             let random = &mut fastrand::Rng::with_seed(seed);
             let (mut ours, mut tree) = (BySpace::default(), Changes::new());
-            for step in 0..12_000_u32 {
+            for step in 0..14_000_u32 {
                 let (key, other) = (key(random), key(random));
                 assert_eq!(ours.get(&other), tree.get(&other));
                 if random.u8(..10) == 0 {
@@ -277,13 +315,13 @@ mod tests {
                     ours.insert(key.clone(), value.clone());
                     tree.insert(key.clone(), value);
                 }
-                if step == 10_000 {
+                if step == 12_000 {
                     assert!(ours.parts.iter().all(is_hashed));
                     let copy = ours.clone();
                     copy.find_order(&|| ());
                     assert!(copy.iter().eq(&tree));
                 }
-                if step > 10_000 && step % 40 == 0 {
+                if step > 12_000 && step % 40 == 0 {
                     let keys = (&key).min(&other)..(&key).max(&other);
                     assert!(ours.range(keys.clone()).eq(tree.range::<Key, _>(keys.clone())));
                     assert!(ours.range(keys.clone()).rev().eq(tree.range::<Key, _>(keys).rev()));
