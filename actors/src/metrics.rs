@@ -200,8 +200,9 @@ fn transactions(hub: &Hub, given: &mut BTreeSet<Name>, page: &mut Page) {
 fn regions(hub: &Hub, page: &mut Page) {
     let read = |id: u16| {
         let meter = hub.monitor.meters.region(id);
-        let counts = [&meter.messages, &meter.schedulings, &meter.busy_micros];
-        (id.to_string(), counts.map(|count| count.load(Relaxed)))
+        let busy_micros = meter.busy.micros(hub.env().now());
+        let (messages, schedulings) = (&meter.messages, &meter.schedulings);
+        (id.to_string(), [messages.load(Relaxed), schedulings.load(Relaxed), busy_micros])
     };
     let regions = hub.seats.all().iter().map(|seat| read(seat.id)).collect();
     let families: [Family<[u64; 3]>; 3] = [

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use downey_config::Name;
 use parking_lot::Mutex;
 
+use super::stopwatch::Stopwatch;
+
 /// The upper limits of the latency histogram's buckets. One more bucket takes the rest.
 pub const LATENCY_LIMITS_MICROS: [u64; 16] = [
     50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
@@ -84,7 +86,7 @@ impl Totals {
 pub(crate) struct RegionMeter {
     pub messages: AtomicU64,
     pub schedulings: AtomicU64,
-    pub busy_micros: AtomicU64,
+    pub busy: Stopwatch,
     databases: Mutex<BTreeMap<Name, Arc<DatabaseMeter>>>,
 }
 

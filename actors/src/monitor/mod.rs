@@ -15,6 +15,7 @@ mod probe;
 pub(crate) mod recording;
 mod ring;
 mod statistics;
+mod stopwatch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -109,6 +109,7 @@ impl Hub {
             Reverse((is_stuck, row.dead_letters > 0, row.processed + row.waiting))
         });
         transactions.truncate(MAX_ROWS);
+        let now = self.env().now();
         let regions = self.seats.all().into_iter().map(|seat| {
             let running = seat.running().map(|queue| queue.definition.program);
             let (kind, program) = match &seat.kind {
@@ -117,8 +118,7 @@ impl Hub {
                 _ => ("MPP", running),
             };
             let meter = self.monitor.meters.region(seat.id);
-            let (messages, busy_micros) =
-                (meter.messages.load(Relaxed), meter.busy_micros.load(Relaxed));
+            let (messages, busy_micros) = (meter.messages.load(Relaxed), meter.busy.micros(now));
             RegionRow { id: seat.id, kind: kind.into(), program, messages, busy_micros }
         });
         let mut databases: Vec<_> = (self.monitor.meters.databases().into_iter())
@@ -135,7 +135,7 @@ impl Hub {
         databases.truncate(MAX_ROWS);
         Overview {
             status: self.presence.status(),
-            time_micros: self.env().now().0,
+            time_micros: now.0,
             processed: all.processed,
             abends: all.abends,
             waiting,

@@ -12,6 +12,7 @@ use tracing::Level;
 use super::journal::{Event, Happening, shown};
 use super::meters::{Counters, DatabaseMeter, RegionMeter};
 use super::recording::Recording;
+use super::stopwatch::Lap;
 use super::{MessageStatistics, Statistics, Traces};
 use crate::Hub;
 use crate::message::{Message, Segments};
@@ -103,6 +104,8 @@ struct Seated {
     logs_statistics: bool,
     /// The messages of the unit, the newest last. One that nothing wants timed is not here.
     open: SmallVec<[Reading; 1]>,
+    /// From the first message of a unit until the unit ends.
+    lap: Option<Lap>,
     /// The lock time of the call that has just returned.
     call_lock_micros: u64,
     committing: Option<Timestamp>,
@@ -144,6 +147,7 @@ impl Probe {
                 counts: hub.settings.monitor.enabled,
                 logs_statistics: false,
                 open: SmallVec::new(),
+                lap: None,
                 call_lock_micros: 0,
                 committing: None,
                 until_export: 0,
@@ -181,6 +185,7 @@ impl Probe {
             return;
         }
         let started = seated.hub.env().now();
+        seated.lap.get_or_insert_with(|| seated.meter.busy.start(started));
         if let Some(earlier) = seated.open.last_mut() {
             earlier.left = Some(started);
         }
@@ -274,9 +279,11 @@ impl Probe {
             counters.count(micros(arrived, now), queue_micros, reading.lock_micros);
             seated.meter.messages.fetch_add(1, Relaxed);
         }
-        let busy_micros = micros(reading.started, reading.left.unwrap_or(now));
-        seated.meter.busy_micros.fetch_add(busy_micros, Relaxed);
+        if let Some(lap) = seated.lap.take() {
+            seated.meter.busy.stop(lap, now);
+        }
         if reading.has_span {
+            let busy_micros = micros(reading.started, reading.left.unwrap_or(now));
             let committing = seated.committing.filter(|&time| time >= reading.started);
             let left = reading.left.or(committing).unwrap_or(now);
             let span = Span {
@@ -295,9 +302,26 @@ impl Probe {
             seated.report(&span, reading.is_exported, busy_micros, message, ending);
         }
     }
+
+    /// The program has given up its messages, which have not ended.
+    pub fn rest(&mut self) {
+        self.0.iter_mut().for_each(|seated| seated.rest());
+    }
+}
+
+impl Drop for Seated {
+    fn drop(&mut self) {
+        self.rest();
+    }
 }
 
 impl Seated {
+    fn rest(&mut self) {
+        if let Some(lap) = self.lap.take() {
+            self.meter.busy.stop(lap, self.hub.env().now());
+        }
+    }
+
     fn is_traced(&self, traces: &Traces) -> bool {
         traces.everything
             || traces.programs.contains(&self.program)

@@ -63,6 +63,7 @@ async fn keep_watch(hub: Arc<Hub>, replace: Replace) -> Result<(), Fault> {
                 failure.is_some()
             });
             if let (Some(charge), Some(failure)) = (charge, failure) {
+                hub.monitor.meters.region(seat.id).busy.interrupt(hub.env().now());
                 let eviction = Eviction { hub: hub.clone(), seat, post, replace: replace.clone() };
                 // The dead letter may have to wait for a lock that the next stuck program holds.
                 let end = async move {

@@ -471,6 +471,7 @@ impl Session {
 
     /// Backs out to the last commit, as ROLB with an I/O area does. The messages since then will come again.
     pub fn roll_back(&mut self) {
+        self.probe.rest();
         drop(self.back_out(false));
     }
 
@@ -488,7 +489,10 @@ impl Session {
                     ..Job::default()
                 });
             }
-            Ok(None) => work.skip(),
+            Ok(None) => {
+                self.probe.rest();
+                work.skip();
+            }
             Err(error) => return self.unless_ended(Err(error)),
         }
         Ok(())
@@ -530,6 +534,7 @@ impl Session {
 
     /// Ends the scheduling. Messages that have not run again go back to their queue.
     pub(crate) fn detach(&mut self) {
+        self.probe.rest();
         if let Some(mut source) = self.source.take() {
             while source.take_rerun().is_some() {}
         }
