@@ -71,6 +71,9 @@ fn tasks_make_calls_and_commit_in_one_phase_or_two() {
     let mut task = set_five(&adapter, 6);
     assert_eq!(task.pcb(Name::new("ACCOUNTS")), Some(ACCOUNTS));
     assert_eq!(task.feedback(ACCOUNTS).unwrap().key(), [0, 0, 0, 6]);
+    let mask = task.mask(ACCOUNTS).unwrap();
+    assert_eq!((&mask[..12], &mask[20..28]), (&b"ACCTDB  01  "[..], &b"ACCOUNT "[..]));
+    assert_eq!(task.mask(Pcb::Database(99)), None);
     let mut call = |pcb, code: &str, token: &[&[u8]]| {
         task.call_by_code(pcb, code.as_bytes(), token, &mut Vec::new()).unwrap()
     };
@@ -96,7 +99,13 @@ fn tasks_make_calls_and_commit_in_one_phase_or_two() {
     assert!(code == 0 && lines.concat().contains("ACCTDB"), "{lines:?}");
     assert_has(&adapter.command("/CHE FREEZE").unwrap().1.concat(), "CTL005");
     assert_eq!(column(server, "/DIS CCTL CICS1 STATISTICS", "Schedules"), ["7"]);
+    let figures = adapter.statistics().unwrap();
+    assert_eq!((figures.system, figures.schedules), (Name::new("IMS1"), 7));
     assert_eq!(adapter.disconnect().unwrap().schedules, 7);
+    assert_eq!(kind(adapter.statistics()), Some(ErrorKind::NotConnected));
+    let began = std::time::Instant::now();
+    assert_eq!(kind(adapter.wait_until_ready()), Some(ErrorKind::NotConnected));
+    assert!(began.elapsed() < PATIENCE, "it waits for a connection that cannot come");
     assert_eq!(adapter.state(), State::Disconnected);
     assert_eq!(kind(adapter.schedule(BANK, 8)), Some(ErrorKind::NotConnected));
 }

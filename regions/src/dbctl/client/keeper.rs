@@ -48,6 +48,9 @@ impl Shared {
         pool.hang_up();
         self.changed.notify_all();
         self.wakes_keeper.notify_one();
+        drop(pool);
+        // A later request is then refused, and not sent on the dead socket.
+        *self.control.lock() = None;
     }
 
     /// Asks on the connection's socket.

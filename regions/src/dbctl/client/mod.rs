@@ -190,7 +190,7 @@ impl Adapter {
         let (shared, mut pool) = (&self.shared, self.shared.pool.lock());
         let waits = |pool: &mut Pool| {
             let kind = pool.fault.as_ref().map(Error::kind);
-            pool.state != State::Ready
+            !matches!(pool.state, State::Ready | State::Disconnected)
                 && !matches!(kind, Some(ErrorKind::BadRequest | ErrorKind::NotAuthorised))
         };
         shared.changed.wait_while_for(&mut pool, waits, shared.options.timeout);
