@@ -10,6 +10,7 @@ use downey::{Abend, Function, Ims, ImsProgram, Pcb};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
+use crate::api::calls;
 use crate::harness::{Folder, Server, assert_has, wait_until};
 
 const BUILD: &str = "HOST_BUILD";
@@ -37,6 +38,7 @@ COUNTS   PCB   TYPE=DB,DBDNAME=COUNTER,PROCOPT=A,KEYLEN=4
          APPLCTN GPSB=LATE,PGMTYPE=TP
          TRANSACT CODE=LATE,MODE=SNGL
          APPLCTN PSB=TOTAL,PGMTYPE=BATCH
+         APPLCTN GPSB=FILES,PGMTYPE=BATCH
 ";
 
 #[derive(Segment)]
@@ -59,6 +61,7 @@ async fn count(unit: &mut Unit<'_>, order: String) -> Result<String> {
         "CRASH" => kill_process(rustix::process::getpid(), Signal::KILL).unwrap(),
         "PANIC" => panic!("as ordered"),
         "REJECT" => return Err(reject("as ordered")),
+        "SLEEP" => std::thread::sleep(Duration::from_secs(600)),
         "LOOP" => loop {
             std::hint::spin_loop();
         },
@@ -75,6 +78,12 @@ async fn total(unit: &mut Unit<'_>, label: String) -> Result<String> {
     unit.resume_progress::<u64>().await?;
     unit.save_progress(&total).await?;
     Ok(format!("{label} {total}"))
+}
+
+async fn files(unit: &mut Unit<'_>, (): ()) -> Result<String> {
+    let [given, other] = ["LISTING", "OTHER"].map(|dd| unit.ims().file(downey::Name::new(dd)));
+    unit.ims().set_return_code(8);
+    Ok(format!("{} {other:?}", given.unwrap().display()))
 }
 
 /// Replies with what the IMS layer's calls give.
@@ -112,10 +121,12 @@ impl ImsProgram for Calls {
 }
 
 fn application(build: &str) -> Application {
-    let application = Application::new().program("COUNT", count).batch("TOTAL", total);
+    let application =
+        Application::new().program("COUNT", count).batch("TOTAL", total).batch("FILES", files);
     let calls = |application: Application| application.ims_program("CALLS", || Calls);
     match build {
         "small" => application,
+        "tour" => calls::application(),
         "large" => calls(application).program("LATE", async |_: &mut Unit<'_>, ()| Ok("here")),
         _ => calls(application),
     }
@@ -175,6 +186,51 @@ fn a_child_has_the_same_calls() {
         "CALLS Some(7)|true Some(COUNTER) KEY!|AD AD|0 8 CALLS   |true None|A1",
     );
     assert_eq!(folder.run("run", &["TOTAL", "--parm", "sum"]).succeeds(), "sum 1\n");
+}
+
+#[test]
+fn each_call_gives_a_child_what_it_documents() {
+    let folder = Folder::with_defs(&[("all.asm", calls::DEFS)]);
+    install(&folder, "tour");
+    let server = folder.serve(&["--set", "regions.host=application"]);
+    calls::check(|input| server.transact(input));
+}
+
+#[test]
+fn a_job_in_a_child_has_its_files_and_its_return_code() {
+    let (folder, _server) = start();
+    let ended = folder.run("run", &["FILES", "--dd", "LISTING=list.txt"]).exits_with(1);
+    assert_has(&ended.stdout, "list.txt None");
+    assert_has(&ended.stderr, "8");
+}
+
+#[test]
+fn a_region_that_is_stuck_in_a_message_is_busy_until_that_is_ended() {
+    let (_folder, server) = start();
+    let reading = || {
+        let overview = server.get("/v1/monitor").json();
+        let regions = overview["regions"].as_array().unwrap().iter();
+        let busy: u64 = regions.map(|region| region["busy_micros"].as_u64().unwrap()).sum();
+        (overview["time_micros"].as_u64().unwrap(), busy)
+    };
+    server.client("send", &["--no-wait", "COUNT SLEEP"]).succeeds();
+    wait_until("the program to begin", || reading().1 > 0);
+    let (before, after) = (reading(), reading());
+    assert_eq!(after.1 - before.1, after.0 - before.0);
+    let frame = server.client("top", &["--interval", "10ms"]).succeeds();
+    let row = frame.lines().find(|line| line.contains("MPP  COUNT")).expect(&frame);
+    assert_has(row, " 0  100% ");
+
+    let region = row.split_whitespace().next().unwrap();
+    let series = format!("downey_region_busy_seconds_total{{region=\"{region}\"}}");
+    assert!(server.metric(&series) >= after.1 as f64 / 1e6);
+    server.command(&format!("/STOP REGION {region} ABDUMP COUNT"));
+    wait_until("the dead letter", || server.get("/v1/monitor").json()["dead_letters"] == 1);
+    let ended = reading().1;
+    assert_eq!(reading().1, ended);
+    enter(&server, "COUNT");
+    wait_until("the region to rest", || reading().1 == reading().1);
+    assert!(reading().1 > ended);
 }
 
 #[test]

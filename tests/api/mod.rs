@@ -3,6 +3,8 @@
 #[path = "../../examples/bank/bank.rs"]
 mod bank;
 mod books;
+pub mod calls;
+mod effects;
 mod messages;
 mod programs;
 mod segments;

@@ -322,3 +322,61 @@ fn an_application_can_define_its_own_fields() {
     });
     assert_eq!(system.get::<Exam>(*b"ab").unwrap().grade, Grade('A'));
 }
+
+#[test]
+fn an_application_can_define_its_own_keys() {
+    /// The highest comes first.
+    #[derive(Debug, Clone, Copy, PartialEq)]
+    struct Score(u8);
+
+    impl downey::Field for Score {
+        const BYTES: Option<usize> = Some(1);
+        const ENCODING: downey::Encoding = downey::Encoding::Unsigned;
+
+        fn read(bytes: &[u8]) -> Result<Self, String> {
+            Ok(Self(bytes[0]))
+        }
+
+        fn write(&self, bytes: &mut [u8]) -> Result<(), String> {
+            bytes[0] = self.0;
+            Ok(())
+        }
+    }
+
+    impl downey::KeyField for Score {
+        type Borrowed<'a> = u8;
+        const KEY_ENCODING: downey::Encoding = downey::Encoding::Bytes;
+
+        fn as_key(&self) -> u8 {
+            self.0
+        }
+
+        fn write_key(key: u8, bytes: &mut [u8]) -> Result<(), String> {
+            bytes[0] = 100_u8.checked_sub(key).ok_or("is at most 100")?;
+            Ok(())
+        }
+
+        fn read_key(bytes: &[u8]) -> Result<Self, String> {
+            Ok(Self(100 - bytes[0]))
+        }
+    }
+
+    #[derive(Segment)]
+    struct Rank {
+        #[segment(key)]
+        best: Score,
+        worst: Score,
+    }
+    let system = run(Application::new().segment::<Rank>(), async |unit| {
+        let rank = |best| Rank { best: Score(best), worst: Score(best / 10) };
+        let error = unit.insert(&rank(101)).await.unwrap_err();
+        assert_eq!(error.to_string(), "Rank.best is at most 100");
+        for best in [20, 90, 50] {
+            unit.insert(&rank(best)).await?;
+        }
+        Ok(())
+    });
+    let order: Vec<_> = system.scan::<Rank>().iter().map(|rank| rank.best.0).collect();
+    assert_eq!(order, [90, 50, 20]);
+    assert_eq!(system.get::<Rank>(50).unwrap().worst, Score(5));
+}

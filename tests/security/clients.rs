@@ -1,5 +1,7 @@
 //! Where the command-line clients find credentials, and the gateway's care for whom it serves.
 
+use downey::{BlockingClient, Client, Credentials};
+
 use super::{GUEST, TELLER, secret, site, transact};
 use crate::harness::{Folder, Process, assert_has, command, downey, run, wait_for};
 
@@ -16,6 +18,9 @@ fn credentials_come_from_a_file_or_a_variable() {
         assert_eq!(run(send().env("DOWNEY_CREDENTIALS", &file), "").succeeds(), "OK 0\n");
     }
     assert_eq!(run(send().env("DOWNEY_TOKEN", &token), "").succeeds(), "OK 0\n");
+    let client = Client::new([server.address("http")]).unwrap();
+    let client = BlockingClient::new(client.with_credentials(Credentials::token(&token))).unwrap();
+    assert_eq!(client.send("BALANCE 1").unwrap(), ["OK 0"]);
     run(send().env("DOWNEY_PASSWORD", TELLER.1), "").fails_with("DOWNEY_USER");
     run(send().args(["--credentials", "/dev/null"]), "").fails_with("USER:PASSWORD");
 

@@ -1,7 +1,8 @@
 //! The project's own clients.
 
 use downey::dbctl::{Adapter, Options};
-use downey::{BlockingClient, Client, Tls};
+use downey::testing::TestSystem;
+use downey::{Application, BlockingClient, Call, CallResult, Client, Http, Tls, Unit};
 use downey_tls::{Acceptor, Callers, Files, Lobby, Notice};
 use downey_wire::connect::Status;
 use tokio::io::AsyncReadExt;
@@ -38,6 +39,40 @@ fn every_command_speaks_tls() {
     let client = Client::new([server.address("http")]).unwrap().with_tls(site.trust());
     assert_eq!(BlockingClient::new(client).unwrap().send("BALANCE 1").unwrap(), ["OK 0"]);
     assert_eq!(transact(server.address("connect"), &site.trust(), "BALANCE 1"), "OK 0");
+}
+
+#[test]
+fn an_outside_call_trusts_whom_it_is_told_to() {
+    let site = Site::bank();
+    let server = site.serve(&[]);
+    let http = Http::new(&format!("https://{}", server.address("http"))).unwrap();
+    let ask = async |unit: &mut Unit<'_>, destination: String| {
+        let call = Call::get("/v1/status").give_up_after(std::time::Duration::ZERO);
+        unit.call_outside(&destination, call, "DONE")
+    };
+    let done = async |unit: &mut Unit<'_>, result: CallResult| {
+        unit.send_to_lterm("DESK", &result.error.unwrap_or(result.body))
+    };
+    let application = Application::new()
+        .destination("OWN", http.clone().with_tls(site.trust()))
+        .destination("MACHINE", http.with_tls(Tls::trusting_machine()));
+    let system = TestSystem::start(
+        application.lterm("DESK").transaction("ASK", ask).transaction("DONE", done),
+    );
+    for (destination, result) in [("OWN", "IMS1"), ("MACHINE", "not from a trusted authority")] {
+        system.text(&format!("ASK {destination}")).unwrap();
+        assert_has(&system.output("DESK"), result);
+    }
+}
+
+#[test]
+fn a_client_can_check_its_files_before_it_connects() {
+    let site = Site::bank();
+    site.showing("tls/client").check().unwrap();
+    let complaint = |tls: Tls| tls.check().unwrap_err().to_string();
+    assert_has(&complaint(Tls::trusting(site.file("none"))), "none cannot be read");
+    let (certificate, key) = (site.file("tls/client.pem"), site.file("tls/system.key"));
+    assert_has(&complaint(site.trust().with_certificate(certificate, key)), "system.key");
 }
 
 #[test]

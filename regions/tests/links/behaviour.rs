@@ -234,6 +234,31 @@ fn the_routing_exit_steers_refuses_and_may_panic() {
 }
 
 #[test]
+fn the_routing_exit_sees_how_many_messages_wait_for_a_path() {
+    struct Gauge;
+
+    impl MscRouting for Gauge {
+        fn entered(&self, message: &mut Routed<'_>, paths: &Paths<'_>) {
+            if let [.., b'#', known, unknown] = message.text {
+                let digit = |path| b'0' + paths.depth(Name::new(path)) as u8;
+                (*known, *unknown) = (digit("PATH2"), digit("NOPATH"));
+            }
+        }
+    }
+    World::run(6, async |world| {
+        let mut plans = plans([""; 3]);
+        plans[0].programs.add_exits(Exits::default().msc_routing(Gauge));
+        let [first, _second, _third] = start(&world, &plans).await;
+        assert_eq!(enter(&first, "ON1 x;SAY #??").await, "#00");
+        command(&first, 0, "/PSTOP LINK ALL").await;
+        pause(1000).await;
+        queue(&first, "ON2 x").await;
+        queue(&first, "ON2 y").await;
+        assert_eq!(enter(&first, "ON1 x;SAY #??").await, "#20");
+    });
+}
+
+#[test]
 fn the_router_meets_its_goals_and_passes_over_a_path_that_is_down() {
     World::run(7, async |world| {
         let mut plans = plans([""; 3]);
