@@ -53,11 +53,6 @@ pub fn decode_i128(field: &[u8]) -> Result<i128, PackedError> {
     .ok_or(PackedError::Overflow)
 }
 
-/// Reads a field whose value fits 64 bits.
-pub fn decode_i64(field: &[u8]) -> Result<i64, PackedError> {
-    decode_i128(field)?.try_into().map_err(|_| PackedError::Overflow)
-}
-
 /// Fills a field, with the sign C or D. An error leaves it as it was.
 pub fn encode_i128(number: i128, field: &mut [u8]) -> Result<(), PackedError> {
     let (last, pairs) = field.split_last_mut().ok_or(PackedError::Empty)?;
@@ -71,11 +66,6 @@ pub fn encode_i128(number: i128, field: &mut [u8]) -> Result<(), PackedError> {
         *byte = (pair / 10) << 4 | (pair % 10);
     }
     Ok(())
-}
-
-/// Fills a field, with the sign C or D. An error leaves it as it was.
-pub fn encode_i64(number: i64, field: &mut [u8]) -> Result<(), PackedError> {
-    encode_i128(number.into(), field)
 }
 
 /// Divides by `SCALE` and returns the remainder, avoiding slow 128-bit division where it can.
@@ -95,11 +85,11 @@ mod tests {
     #[test]
     fn signs_are_read_and_written() {
         let mut field = [0; 3];
-        encode_i64(-1234, &mut field).unwrap();
+        encode_i128(-1234, &mut field).unwrap();
         assert_eq!(field, [0x01, 0x23, 0x4D]);
-        encode_i64(0, &mut field).unwrap();
+        encode_i128(0, &mut field).unwrap();
         assert_eq!(field, [0x00, 0x00, 0x0C]);
-        let values = [0x7A, 0x7B, 0x7C, 0x7D, 0x7E, 0x7F].map(|byte| decode_i64(&[byte]).unwrap());
+        let values = [0x7A, 0x7B, 0x7C, 0x7D, 0x7E, 0x7F].map(|byte| decode_i128(&[byte]).unwrap());
         assert_eq!(values, [7, -7, 7, -7, 7, 7]);
     }
 
@@ -117,18 +107,17 @@ mod tests {
     #[test]
     fn overflow_leaves_the_field_alone() {
         let mut field = [0; 2];
-        encode_i64(999, &mut field).unwrap();
-        assert_eq!(encode_i64(-1000, &mut field), Err(PackedError::Overflow));
+        encode_i128(999, &mut field).unwrap();
+        assert_eq!(encode_i128(-1000, &mut field), Err(PackedError::Overflow));
         assert_eq!(field, [0x99, 0x9C]);
     }
 
     #[test]
     fn bad_fields_are_refused() {
-        assert_eq!(decode_i64(&[]), Err(PackedError::Empty));
-        assert_eq!(decode_i64(&[0x1A, 0x1C]), Err(PackedError::Invalid { offset: 0, byte: 0x1A }));
-        assert_eq!(decode_i64(&[0x40, 0x40]), Err(PackedError::Invalid { offset: 1, byte: 0x40 }));
+        assert_eq!(decode_i128(&[]), Err(PackedError::Empty));
+        assert_eq!(decode_i128(&[0x1A, 0x1C]), Err(PackedError::Invalid { offset: 0, byte: 0x1A }));
+        assert_eq!(decode_i128(&[0x40, 0x40]), Err(PackedError::Invalid { offset: 1, byte: 0x40 }));
         let nines = |bytes: usize| [vec![0x99; bytes - 1], vec![0x9C]].concat();
-        assert_eq!(decode_i64(&nines(10)), Err(PackedError::Overflow));
         assert_eq!(decode_i128(&nines(20)), Err(PackedError::Overflow));
     }
 }

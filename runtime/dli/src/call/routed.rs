@@ -117,13 +117,7 @@ impl Call<'_> {
         let twins = self.state.position.twins(view, kind);
         let mut to = keys::after(&twins);
         loop {
-            let spans = request.spans(level, &view.kinds[kind], &twins);
-            let spans = spans.map(|span| (span.low.max(from.clone()), span.high.min(to.clone())));
-            let spans = spans.filter(|(low, high)| low < high);
-            let span = match order {
-                Order::Ascending => spans.min(),
-                Order::Descending => spans.max_by(|a, b| a.1.cmp(&b.1)),
-            };
+            let span = request.first_span(level, &view.kinds[kind], &twins, &from..&to, order);
             let Some((low, high)) = span else { return Ok(None) };
             let narrowed = match order {
                 Order::Ascending => self.narrow_by_index(kind, &low, &high).await?,

@@ -106,10 +106,9 @@ impl Call<'_> {
         let twins = self.state.position.twins(view, kind);
         let mut to = keys::after(&twins);
         loop {
-            let spans = request.spans(level, &view.kinds[kind], &twins);
-            let spans = spans.map(|span| (span.low.max(from.clone()), span.high.min(to.clone())));
-            let behind = spans.filter(|(low, high)| low < high);
-            let Some((low, high)) = behind.max_by(|a, b| a.1.cmp(&b.1)) else { return Ok(None) };
+            let span =
+                request.first_span(level, &view.kinds[kind], &twins, &from..&to, Order::Descending);
+            let Some((low, high)) = span else { return Ok(None) };
             let Some(key) = self.last_key_in(kind, twins.len(), &low, &high).await? else {
                 to = low;
                 continue;

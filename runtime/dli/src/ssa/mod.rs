@@ -6,6 +6,8 @@ mod parse;
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use downey_runtime::Order;
+
 use crate::keys::{self, Path};
 use crate::view::Kind;
 use crate::{Status, collation};
@@ -195,6 +197,24 @@ impl Request {
             }
             span
         })
+    }
+
+    /// The part of a span that a search in `order` meets first `within` these keys.
+    pub fn first_span(
+        &self,
+        level: &Level,
+        kind: &Kind,
+        twins: &[u8],
+        within: Range<&Path>,
+        order: Order,
+    ) -> Option<(Path, Path)> {
+        let cut =
+            |span: Span| (span.low.max(within.start.clone()), span.high.min(within.end.clone()));
+        let spans = self.spans(level, kind, twins).map(cut).filter(|(low, high)| low < high);
+        match order {
+            Order::Ascending => spans.min(),
+            Order::Descending => spans.max_by(|a, b| a.1.cmp(&b.1)),
+        }
     }
 
     /// The groups of ANDed conditions; one empty group if there are no conditions.
