@@ -4,6 +4,7 @@ use std::ops::{Range, RangeInclusive};
 
 use downey_config::Name;
 use downey_config::wording::alternatives;
+pub(super) use downey_config::wording::nearest_in_full as nearest;
 
 use super::grammar::Kind;
 use crate::message::MessageId;
@@ -158,24 +159,6 @@ impl Kind {
             Self::Topic => "a word".into(),
         }
     }
-}
-
-/// The candidate that `word` is most likely a slip for.
-pub(super) fn nearest<'c>(
-    word: &str,
-    candidates: impl Iterator<Item = &'c str>,
-) -> Option<&'c str> {
-    if word.len() > 2 * MAX_GENERIC_BYTES {
-        return None;
-    }
-    let tolerated = (word.len() / 3).max(1);
-    let distance = |candidate: &str| match candidate.starts_with(word) && word.len() > 2 {
-        true => 1,
-        false => strsim::osa_distance(word, candidate),
-    };
-    let distances = candidates.map(|candidate| (distance(candidate), candidate));
-    let near = distances.filter(|&(distance, _)| distance <= tolerated && distance < word.len());
-    near.min_by_key(|&(distance, _)| distance).map(|(_, candidate)| candidate)
 }
 
 #[cfg(test)]

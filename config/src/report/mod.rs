@@ -8,9 +8,10 @@ use std::ops::Range;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use serde_json::{Value, json};
 
-pub(crate) use problems::{Problems, Spot, nearest, suggest};
+pub(crate) use problems::{Problems, Spot, suggest};
 
 use crate::wording::counted;
+pub(crate) use crate::wording::nearest;
 use crate::{Definitions, Name};
 
 /// Whether a problem stops a system from starting.

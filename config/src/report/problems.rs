@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::{Problem, Report, Severity};
 use crate::deck::harmless;
 use crate::gaps::{Feature, GAPS};
+use crate::wording::nearest;
 use crate::{Definitions, Depth, Name, limits};
 
 const DECLARED: &str = "declared in Rust";
@@ -126,18 +127,6 @@ impl Problems {
         let problems = self.noted.into_iter().map(resolve).collect();
         Report { definitions, problems, errors: self.errors, warnings: self.warnings, others }
     }
-}
-
-/// The known word of which `word` is most likely a misspelling.
-pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let slips = if word.len() < 6 { 1 } else { 2 };
-    known
-        .into_iter()
-        .filter(|known| known.len().abs_diff(word.len()) <= slips)
-        .map(|known| (strsim::osa_distance(word, known), known))
-        .filter(|(distance, _)| *distance <= slips)
-        .min()
-        .map(|(_, known)| known)
 }
 
 /// A remedy that offers the nearest known word, if one is near.

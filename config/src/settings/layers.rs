@@ -7,6 +7,7 @@ use std::path::Path;
 use config::{Config, File, FileFormat, Source, Value, ValueKind};
 
 use super::Settings;
+use crate::wording::slips;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 /// These choose what is traced and who a client is, and are no settings.
@@ -191,8 +192,7 @@ impl Layers {
         let key: String = key.chars().take(100).collect();
         let distance = |known: &&String| {
             let name = known.split_once('.').unwrap_or_default().1;
-            strsim::damerau_levenshtein(known, &key)
-                .min(strsim::damerau_levenshtein(name, &key) + 1)
+            slips(known, &key).min(slips(name, &key) + 1)
         };
         self.defaults.keys().min_by_key(distance).cloned().unwrap_or_default()
     }

@@ -5,6 +5,7 @@ mod catalogue;
 use std::fmt::Write;
 
 use catalogue::{Entry, key};
+use downey_config::wording;
 
 use crate::cli::{Failure, Outcome, output};
 
@@ -76,8 +77,8 @@ fn unknown(code: &str, entries: &[Entry]) -> Failure {
     let code: String = code.chars().take(MAX_CODE_CHARACTERS).collect();
     let spelt = code.to_uppercase();
     let slips = |entry: &Entry| {
-        let as_written = strsim::osa_distance(&spelt, entry.code);
-        as_written.min(strsim::osa_distance(&key(&code), &key(entry.code)) + 1)
+        let as_written = wording::slips(&spelt, entry.code);
+        as_written.min(wording::slips(&key(&code), &key(entry.code)) + 1)
     };
     let fewest = entries.iter().map(slips).min().filter(|&fewest| fewest <= spelt.len() / 2);
     let mut nearest: Vec<_> = entries.iter().filter(|it| Some(slips(it)) == fewest).collect();
