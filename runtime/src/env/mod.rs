@@ -70,6 +70,7 @@ impl Env {
         Self(Arc::new(Surroundings { disk, network, peers: None, random, simulation: None }))
     }
 
+    #[cfg(feature = "simulation")]
     pub(crate) fn simulated(
         disk: &SimulatedDisk,
         network: Arc<dyn Network>,

@@ -6,12 +6,11 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 
 use parking_lot::Mutex;
-use tokio::task::{JoinHandle, LocalSet, spawn_local};
+use tokio::task::{JoinHandle, spawn_local};
 
 thread_local! {
     /// The rounds of the process that is being polled.
@@ -59,8 +58,11 @@ pub(crate) fn spawn<T: 'static>(task: impl Future<Output = T> + 'static) -> Join
     }))
 }
 
+#[cfg(feature = "simulation")]
 pub(super) async fn run<T: 'static>(seed: u64, main: impl Future<Output = T> + 'static) -> T {
-    let (rounds, tasks) = (Arc::new(Mutex::new(Rounds::default())), LocalSet::new());
+    use std::pin::{Pin, pin};
+
+    let (rounds, tasks) = (Arc::new(Mutex::new(Rounds::default())), tokio::task::LocalSet::new());
     let mut random = fastrand::Rng::with_seed(seed);
     let mut life = pin!(tasks.run_until(async {
         let mut main = spawn(main);
