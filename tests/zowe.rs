@@ -59,8 +59,8 @@ fn zowe_queries_stops_and_starts() {
     assert_has(&zowe("query program AUDIT").succeeds(), "LOCK");
 
     zowe("start region NIGHT").succeeds();
-    assert_has(&zowe("query region").succeeds(), "MPP003");
-    zowe("stop region --job-name MPP003").succeeds();
+    assert_has(&zowe("query region").succeeds(), "NIGHT");
+    zowe("stop region --job-name NIGHT").succeeds();
     crate::harness::wait_until("the region to end", || {
         column("/DIS A", "RegId") == serde_json::json!([1, 2])
     });

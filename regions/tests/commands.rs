@@ -254,6 +254,9 @@ fn a_shutdown_answers_its_operator_and_only_a_purge_empties_the_queues() {
                 let slow = entry("T slow; SLEEP 1000; ADD A 1", None);
                 hub.enter_for_later(slow, Route::Nowhere).await.unwrap();
             }
+            while backlog > 0 && hub.queues[&Name::new("T")].waiting() == backlog as u64 {
+                pause(1).await;
+            }
             let address = site.system.status().endpoints.http.unwrap();
             let stream = site.env.network().connect(&address).await.unwrap();
             let mut client = http::Client::new(stream, &address);

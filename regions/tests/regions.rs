@@ -25,7 +25,7 @@ macro_rules! scripts {
 
 scripts! {
     watchdog lock_timeout fast_path logged_fast_path jobs restart system_calls masks disposal dbctl
-    dcctl held_replies
+    dcctl held_replies jobs_and_commands
 }
 
 fn plan(stage1: &str, settings: &[&str]) -> Plan {

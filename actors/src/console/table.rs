@@ -92,7 +92,7 @@ const TRANSACTIONS: &[Command] = &[
         .example("/STO TRAN DEBCRED"),
     Command::changes("/PSTOP TRAN", |call| Box::pin(transactions::change(call, transactions::PSTOP)))
         .taking(Several(Generic))
-        .about("Queues input, but stops scheduling.")
+        .about("Queues input, but stops scheduling. ALL or a generic name passes over Fast Path's exclusive codes.")
         .example("/PST TRAN ALL"),
     Command::changes("/PURGE TRAN", |call| Box::pin(transactions::change(call, transactions::PURGE)))
         .taking(Several(Generic))
@@ -100,7 +100,7 @@ const TRANSACTIONS: &[Command] = &[
         .example("/PUR TRAN DEBCRED"),
     Command::changes("/LOCK TRAN", |call| Box::pin(transactions::change(call, Change::LOCK)))
         .taking(Several(Generic))
-        .about("Stops scheduling until /UNLOCK. /START does not undo it.")
+        .about("Stops scheduling until /UNLOCK. /START does not undo it. It passes over the same codes as /PSTOP.")
         .example("/LOC TRAN AUDIT"),
     Command::changes("/UNLOCK TRAN", |call| Box::pin(transactions::change(call, Change::UNLOCK)))
         .taking(Several(Generic))
@@ -116,7 +116,7 @@ const TRANSACTIONS: &[Command] = &[
             ALL_ROWS,
             Clause::SCOPE,
         ])
-        .about("Starts or stops input (Q) and scheduling (SCHD). START(SUSPEND) releases suspended messages. SET changes the definition. TRACE is /TRACE SET.")
+        .about("Starts or stops input (Q) and scheduling (SCHD). START(SUSPEND) releases suspended messages. SET changes the definition; its MSNAME, REMOTE, SIDR and SIDL move a stopped code between systems. TRACE is /TRACE SET.")
         .example("UPD TRAN NAME(DEBCRED) START(Q) STOP(SCHD)"),
     Command::changes("/DEQUEUE TRAN", |call| Box::pin(transactions::dequeue(call)))
         .taking(One(Name))
@@ -206,7 +206,8 @@ const PROGRAMS: &[Command] = &[
     Command::changes("UPDATE PGM", |call| Box::pin(programs::update(call)))
         .with(&[
             NAME,
-            Clause::optional("START|STOP", Several(Word(&["SCHD", "TRACE"]))),
+            Clause::optional("START", Several(Word(&["SCHD", "TRACE"]))),
+            Clause::optional("STOP", Several(Word(&["SCHD", "TRACE"]))),
             definitions::SET_PGM,
             ALL_ROWS,
         ])
@@ -234,10 +235,10 @@ const REGIONS: &[Command] = &[
         .with(&[
             OF_CLASS,
             Clause::optional("PGM", One(Generic)),
-            Clause { takes: One(Name), ..Clause::inert("JOBNAME", "a region is named by its number") },
+            Clause::optional("JOBNAME", One(Name)),
             Clause::optional("LOCAL", Nothing),
         ])
-        .about("Starts message regions. With no number, or a member of console.region_members, it starts one, under the lowest number that is free. With PGM it starts an IFP region. LOCAL leaves the other members of a plex out.")
+        .about("Starts message regions. With no number, or a member of console.region_members, it starts one, under the lowest number that is free. With PGM it starts an IFP region. Its job name is JOBNAME, or else the member's name. LOCAL leaves the other members of a plex out.")
         .example("/STA REG 9 CLASS 2 1"),
     Command::changes("/STOP REGION", |call| Box::pin(regions::stop(call)))
         .taking(Any(Regions))
@@ -246,7 +247,7 @@ const REGIONS: &[Command] = &[
             Clause::optional("ABDUMP|TRAN", Any(Generic)),
             Clause::optional("CANCEL", Nothing),
         ])
-        .about("Ends regions, each after the message that it has. ABDUMP abends the program instead, and CANCEL does both at once. TRAN is /PSTOP REGION.")
+        .about("Ends regions, each after the message that it has. ABDUMP abends the program instead, and CANCEL does both at once. TRAN is /PSTOP REGION. Without those, a range, ALL or a generic name leaves BMPs running.")
         .example("/STO REG 5-8"),
     Command::changes("/PSTOP REGION", |call| Box::pin(regions::dismiss(call)))
         .taking(Several(Regions))

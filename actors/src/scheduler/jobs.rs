@@ -154,6 +154,11 @@ impl Job {
     pub fn begin(&self) -> bool {
         !self.begun.swap(true, Ordering::SeqCst)
     }
+
+    /// Whether its last unit has committed or been backed out. Its region may linger a moment.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.outcome.lock().is_none()
+    }
 }
 
 impl Hub {

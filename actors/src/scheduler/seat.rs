@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use downey_config::Name;
 use downey_config::settings::Environment;
 use downey_runtime::record::Record;
-use downey_runtime::{Mode, Order, UnitError};
+use downey_runtime::{Key, Mode, Order, Space, UnitError};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
@@ -61,6 +61,7 @@ pub(super) struct SeatState {
     pub closing: bool,
     pub post: Option<Arc<Post>>,
     schedulings: u64,
+    job_name: Option<Name>,
 }
 
 impl Seat {
@@ -114,6 +115,11 @@ impl Seat {
     /// The classes that it serves, in order; none means all.
     pub fn classes(&self) -> Vec<u16> {
         self.state.lock().classes.clone()
+    }
+
+    /// The name that `/START REGION` gave it.
+    pub(crate) fn job_name(&self) -> Option<Name> {
+        self.state.lock().job_name
     }
 
     /// Its classes, if the scheduler could give it work now.
@@ -186,6 +192,19 @@ impl Record for StoredRegion {
     const VERSION: u8 = 1;
 }
 
+/// The job name of a started region. It is stored beside the [`StoredRegion`], in the same commit.
+#[derive(bincode::Encode, bincode::Decode)]
+struct StoredJobName(Name);
+
+impl Record for StoredJobName {
+    const KIND: &'static str = "job name of a region";
+    const VERSION: u8 = 1;
+}
+
+fn job_name_key(id: u16) -> Key {
+    Space::STATUSES.key(&[b"J", &id.to_be_bytes()])
+}
+
 /// The system's regions, by number.
 #[derive(Default)]
 pub struct Seats {
@@ -215,6 +234,13 @@ impl Seats {
     /// Follows the regions as they are started and stopped.
     pub fn watch(&self) -> watch::Receiver<BTreeMap<u16, Arc<Seat>>> {
         self.by_id.subscribe()
+    }
+
+    /// Gives a region a job name, in memory.
+    pub(crate) fn name(&self, id: u16, job_name: Name) {
+        if let Some(seat) = self.by_id.borrow().get(&id) {
+            seat.state.lock().job_name = Some(job_name);
+        }
     }
 
     /// How many threads are still stuck in programs that were ended.
@@ -302,18 +328,24 @@ impl Hub {
         let by_default = || StoredRegion { started: true, classes: None };
         let mut regions: BTreeMap<u16, _> =
             (1..=self.settings.regions.count).map(|id| (id, by_default())).collect();
-        let (from, to) =
-            [0, u16::MAX].map(|id| self.store.own_key(Resource::Region(id).key())).into();
-        for (key, value) in
-            self.store.begin().range(&from, &to, Order::Ascending, usize::MAX).await?
-        {
-            let id = key.last_chunk().copied().map_or(0, u16::from_be_bytes);
-            regions.insert(id, StoredRegion::from_value(&value)?);
-        }
+        regions.extend(self.stored_by_region(|id| Resource::Region(id).key()).await?);
+        let job_names = self.stored_by_region(job_name_key).await?;
         regions.into_iter().for_each(|(id, region)| self.apply_to_region(id, region));
+        job_names.into_iter().for_each(|(id, StoredJobName(name))| self.seats.name(id, name));
         self.seat_fast_path();
         self.seats.loaded.send_replace(true);
         Ok(())
+    }
+
+    /// This system's records under the keys that end in a region's number.
+    async fn stored_by_region<R: Record>(
+        &self,
+        key_of: fn(u16) -> Key,
+    ) -> Result<Vec<(u16, R)>, UnitError> {
+        let (from, to) = [0, u16::MAX].map(|id| self.store.own_key(key_of(id))).into();
+        let stored = self.store.begin().range(&from, &to, Order::Ascending, usize::MAX).await?;
+        let id_in = |key: &Key| key.last_chunk().copied().map_or(0, u16::from_be_bytes);
+        stored.iter().map(|(key, value)| Ok((id_in(key), R::from_value(value)?))).collect()
     }
 
     /// Gives each balancing group the IFP regions that the settings ask for. A system does this
@@ -347,15 +379,30 @@ impl Hub {
 
     /// Durably starts region `id` or changes its classes; with no classes it has those of the settings.
     pub async fn start_region(&self, id: u16, classes: Option<Vec<u16>>) -> Result<(), UnitError> {
-        self.store_region(id, StoredRegion { started: true, classes }).await
+        self.start_region_as(id, classes, None).await
+    }
+
+    /// As [`Hub::start_region`]. With no `job_name`, the region keeps any that it has.
+    pub(crate) async fn start_region_as(
+        &self,
+        id: u16,
+        classes: Option<Vec<u16>>,
+        job_name: Option<Name>,
+    ) -> Result<(), UnitError> {
+        self.store_region(id, StoredRegion { started: true, classes }, job_name).await
     }
 
     /// Durably stops region `id`, once it has finished its message.
     pub async fn stop_region(&self, id: u16) -> Result<(), UnitError> {
-        self.store_region(id, StoredRegion { started: false, classes: None }).await
+        self.store_region(id, StoredRegion { started: false, classes: None }, None).await
     }
 
-    async fn store_region(&self, id: u16, region: StoredRegion) -> Result<(), UnitError> {
+    async fn store_region(
+        &self,
+        id: u16,
+        region: StoredRegion,
+        job_name: Option<Name>,
+    ) -> Result<(), UnitError> {
         let seat = self.seats.by_id.borrow().get(&id).cloned();
         if let Some(seat) = seat.filter(|seat| !seat.is_general()) {
             if !region.started {
@@ -364,12 +411,19 @@ impl Hub {
             return Ok(());
         }
         let key = self.store.own_key(Resource::Region(id).key());
+        let name_key = self.store.own_key(job_name_key(id));
         let store = async |unit: &mut downey_runtime::Unit| {
             unit.lock(&key, Mode::Exclusive).await?;
+            match job_name {
+                Some(name) => unit.put(&name_key, StoredJobName(name).to_value())?,
+                None if region.started => {}
+                None => unit.delete(&name_key)?,
+            }
             unit.put(&key, region.to_value())
         };
         let ((), _) = self.transact(store).await?;
         self.apply_to_region(id, region);
+        job_name.into_iter().for_each(|name| self.seats.name(id, name));
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod faults;
+mod placement;
 mod security;
 
 use std::time::Duration;

@@ -18,13 +18,15 @@ use crate::console::mistake::Mistake;
 use crate::console::report::{Code, Fields, Report};
 use crate::console::words;
 use crate::database::{Database, Intent};
-use crate::scheduler::Seat;
+use crate::scheduler::{Job, Kind, Seat};
 use crate::switches::{Resource, Stopped};
 use crate::{Hub, groups};
 
 pub(super) const NAME_COLUMN: &str = "DBName";
 /// How long a command waits for a database's users, before it leaves that to an actor of its own.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// The return code in the DFS0488I of a command that a batch job has kept from its database.
+const IN_USE_BY_JOB: u8 = 8;
 const POLL: Duration = Duration::from_millis(5);
 /// How long a quiesce waits for updates to commit, unless it says, and the longest that it may say.
 const QUIESCE_SECONDS: u64 = 5;
@@ -73,12 +75,12 @@ pub const COMMANDS: &[Command] = &[
     Command::changes("/DBDUMP DB", |call| Box::pin(change(call, DUMP)))
         .taking(Several(Generic))
         .with(&[NO_SWITCH, Clause::GLOBAL])
-        .about("Stops updates and allows reads. DFS0488I says when its earlier users have finished.")
+        .about("Stops updates and allows reads. DFS0488I says when its earlier users have finished. It fails for a database that a BMP uses.")
         .example("/DBD DB ACCTDB"),
     Command::changes("/DBRECOVERY DB", |call| Box::pin(change(call, CLOSE)))
         .taking(Several(Generic))
         .with(&[NO_SWITCH, Clause::GLOBAL])
-        .about("Stops all access. DFS0488I says when its users have finished. Like /DBDUMP, it switches the log unless NOFEOV is given.")
+        .about("Stops all access. DFS0488I says when its users have finished. Like /DBDUMP, it fails for a database that a BMP uses, and switches the log unless NOFEOV is given.")
         .example("/DBR DB ACCTDB"),
     Command::changes("/LOCK DB", |call| Box::pin(change(call, Change::LOCK)))
         .taking(Several(Generic))
@@ -429,9 +431,14 @@ pub(super) async fn apply(
         Change { set, .. } if set.contains(Stopped::SCHEDULING) => Some("STO"),
         Change { clear, .. } => clear.intersects(STARTABLE).then_some("STA"),
     };
-    let mut endings = Vec::new();
+    let (mut endings, named, mut refused) = (Vec::new(), targets.len(), 0);
     for target in targets {
         let (database, name) = (&target.database, target.database.dbd.name);
+        if let Some((verb, job)) = verb.zip(job_in_the_way(call, change, &target)) {
+            refuse_for_job(hub, (verb, name), job, &mut report)?;
+            refused += 1;
+            continue;
+        }
         if target.part.is_none() {
             change.apply(hub, Resource::Database(name)).await?;
         } else {
@@ -465,13 +472,52 @@ pub(super) async fn apply(
             ending.announce_later(hub);
         }
     }
-    super::recovery::switch_log_after(call, &mut report).await;
+    if refused == 0 || refused < named {
+        super::recovery::switch_log_after(call, &mut report).await;
+    }
     report.finish()
 }
 
-/// One scheduling, in a region or in a coordinator's thread.
+/// The region and the PSB of a batch job that the change would take a whole database away from.
+///
+/// Only the member that stores the change can refuse it. Jobs elsewhere, and one that starts before
+/// the change is stored, are waited for as any user is.
+fn job_in_the_way(call: &Call, change: Change, target: &Target) -> Option<(u16, Name)> {
+    let takes_away = (change.set - target.stopped()).intersects(EXCLUDING);
+    if !takes_away || !call.is_master || target.part.is_some() {
+        return None;
+    }
+    users_of(&call.hub, target.name()).into_iter().find_map(|user| match user {
+        User::Job(region, job) => Some((region, job.request.psb())),
+        _ => None,
+    })
+}
+
+/// Automation waits for DFS0488I at the master terminal, so a refusal ends with one too.
+fn refuse_for_job(
+    hub: &Hub,
+    (verb, name): (&str, Name),
+    (region, psb): (u16, Name),
+    report: &mut Report<'_>,
+) -> Result<(), Trouble> {
+    let why = format!("the BMP in region {region} uses it; enter this again once that has ended");
+    report.fail(name, Code::InUse, why);
+    let cause = format!("DFS0565I CANNOT PROCESS DBN={name}: IN USE BY PSB={psb} REG={region}");
+    for message in [cause, completion(verb, name, IN_USE_BY_JOB)] {
+        hub.tell_master(message.clone())?;
+        report.note(message);
+    }
+    Ok(())
+}
+
+fn completion(verb: &str, name: Name, code: u8) -> String {
+    format!("DFS0488I {verb} COMMAND COMPLETED. DBN={name} RC={code}")
+}
+
+/// One scheduling in a region or in a coordinator's thread, or the whole of a batch job.
 enum User {
     Region(Arc<Seat>, u64),
+    Job(u16, Arc<Job>),
     Thread(u16, u64),
 }
 
@@ -479,13 +525,14 @@ impl User {
     fn number(&self) -> u16 {
         match self {
             Self::Region(seat, _) => seat.id,
-            Self::Thread(number, _) => *number,
+            Self::Job(number, _) | Self::Thread(number, _) => *number,
         }
     }
 
     fn is_there(&self, hub: &Hub) -> bool {
         match self {
             Self::Region(seat, then) => seat.scheduling().is_some_and(|(_, now)| now == *then),
+            Self::Job(_, job) => !job.has_ended(),
             Self::Thread(_, then) => {
                 hub.coordinators.tasks().iter().any(|(_, task)| task.scheduling == *then)
             }
@@ -496,12 +543,14 @@ impl User {
 /// The programs that may have been granted `database`.
 fn users_of(hub: &Hub, database: Name) -> Vec<User> {
     let (seats, leading) = (hub.seats.all().into_iter(), hub.leading_to(database));
+    let reaches = |program: &crate::Program| leading.iter().any(|&name| program.uses(name));
     let user = |seat: Arc<Seat>| {
+        if let Kind::Batch(job) = &seat.kind {
+            let uses = reaches(hub.programs.get(&job.request.psb())?) && !job.has_ended();
+            return uses.then(|| User::Job(seat.id, job.clone()));
+        }
         let (queue, scheduling) = seat.scheduling()?;
-        leading
-            .iter()
-            .any(|&name| queue.program.uses(name))
-            .then_some(User::Region(seat, scheduling))
+        reaches(&queue.program).then_some(User::Region(seat, scheduling))
     };
     let threads = hub.coordinators.tasks().into_iter().filter_map(|(number, task)| {
         let uses = task.psb.databases.iter().any(|pcb| leading.contains(&pcb.dbd));
@@ -537,7 +586,7 @@ impl Ending {
     }
 
     fn message(&self) -> String {
-        format!("DFS0488I {} COMMAND COMPLETED. DBN={} RC=0", self.verb, self.target.name())
+        completion(self.verb, self.target.name(), 0)
     }
 
     /// A repeat of the command shares the first one's actor, so that their number has a bound.

@@ -11,6 +11,7 @@ use futures_util::FutureExt;
 use serde_json::Value;
 
 use super::link_definitions::place_like;
+use super::placement::{self, Moves};
 use crate::console::call::{Call, Outcome, Trouble, select};
 use crate::console::grammar::Kind::{self as Sort, Class, Count, Generic, Word, WordOrAll};
 use crate::console::grammar::Takes::{Clauses, One, Several};
@@ -41,6 +42,18 @@ const fn clauses<T, const N: usize>(attributes: &[Attribute<T>], more: &[Clause]
     clauses
 }
 
+/// Lets `REMOTE` take Y, which no definition has but a [move](placement) does.
+const fn with_remote_codes<const N: usize>(mut clauses: [Clause; N]) -> [Clause; N] {
+    let mut at = 0;
+    while at < N {
+        if matches!(clauses[at].keywords.as_bytes(), b"REMOTE") {
+            clauses[at].takes = One(Word(&["N", "Y"]));
+        }
+        at += 1;
+    }
+    clauses
+}
+
 /// The `SET` of a table of attributes, with any further clauses.
 macro_rules! set {
     ($table:ident $(, $more:expr)*) => {{
@@ -52,7 +65,13 @@ macro_rules! set {
 
 const LOCK: Clause = Clause::optional("LOCK", One(Word(&["ON", "OFF"])));
 const IS_DEFAULT: Clause = Clause::optional(DEFAULT, One(Word(&["N", "Y"])));
-pub const SET_TRAN: Clause = set!(TRAN, Clause::optional("CPRI", One(Count)), LOCK);
+pub const SET_TRAN: Clause = {
+    const MORE: [Clause; 3] =
+        [Clause::optional("MSNAME", One(Sort::Name)), Clause::optional("CPRI", One(Count)), LOCK];
+    const ALL: [Clause; attributes::TRAN.len() + MORE.len()] =
+        with_remote_codes(clauses(attributes::TRAN, &MORE));
+    Clause::optional("SET", Clauses(&ALL))
+};
 pub const SET_PGM: Clause = set!(PGM, LOCK);
 pub const SET_DB: Clause = set!(DB, LOCK, Clause::optional("TIMEOUT", One(Count)));
 
@@ -238,6 +257,9 @@ fn values(call: &Call, report: &mut Report<'_>) -> Result<Values, Mistake> {
     let mut values = Values::new();
     for keyword in type_of(call).kind.keywords() {
         let [value] = call.values(&format!("SET.{}", keyword.word)) else { continue };
+        if placement::takes(call, keyword.word) {
+            continue;
+        }
         check(value, keyword.form)?;
         match keyword.inert_because {
             Some(because) => report.note(format!("{} has no effect: {because}.", keyword.word)),
@@ -306,6 +328,10 @@ async fn create(call: &Call) -> Outcome {
         for id in names.into_iter().map(|name| of.id(name)) {
             match all.resource(id) {
                 Some(_) => report.fail(id.name, Code::Exists, "it exists already"),
+                None if id.name.as_str() == "ALL" && !of.descriptor => {
+                    let why = "to a type-1 command this name means every one; choose another";
+                    report.fail(id.name, Code::Invalid, why);
+                }
                 None => edits.extend(resource.clone().map(|resource| (id, Some(resource)))),
             }
         }
@@ -368,6 +394,7 @@ pub(super) async fn update(call: &Call) -> Outcome {
     let (mut ids, classes) =
         (selected(call, call.names(), &all, &mut report), call.classes("CLASS"));
     ids.retain(|id| classes.is_empty() || classes.contains(&all.transactions[&id.name].class));
+    let moves = Moves::check(call, &mut ids, &mut report)?;
     match set(call, ids, &values, priority, &mut report).await {
         Ok(done) if opens => {
             for id in done {
@@ -375,7 +402,7 @@ pub(super) async fn update(call: &Call) -> Outcome {
                 super::databases::START.apply(&call.hub, database).await?;
             }
         }
-        Ok(_) => {}
+        Ok(done) => moves.make(call, &done).await?,
         Err(error) => return refused(error),
     }
     report.finish()

@@ -38,6 +38,7 @@ pub const COMMANDS: &[Command] = &[
     inert("/IDLE", "Has no effect: a shutdown waits for no line or terminal."),
     inert("/SMCOPY", "Has no effect: the secondary master always gets the system's messages."),
     inert("/CANCEL", "Has no effect: a message arrives whole, so there is no part to cancel."),
+    inert("/IAM", "Has no effect: there are no dialled lines, and a terminal names itself."),
     inert("/VUNLOAD", NO_VSO),
     inert("/DISPLAY FPV", NO_VSO),
     inert("/COMPT", NO_LINES),

@@ -18,6 +18,7 @@ pub(super) mod lterms;
 pub(super) mod nodes;
 pub(super) mod odbm;
 pub(super) mod partitions;
+mod placement;
 pub(super) mod plex;
 pub(super) mod pools;
 pub(super) mod programs;

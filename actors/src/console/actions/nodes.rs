@@ -128,7 +128,7 @@ pub const OF_A_TERMINAL: &[Command] = &[
     of_terminal("/FORMAT", "Shows the screen of a MOD at a 3270 terminal, and runs no program.", "/FOR PHONE"),
     of_terminal("/SET", "TRAN code or LTERM name sends all input there, with no first word to route it.", "/SET TRAN BALANCE"),
     of_terminal("/RESET", "Undoes /SET.", "/RESET"),
-    of_terminal("/TEST", "Has all input come straight back.", "/TEST"),
+    of_terminal("/TEST", "Has all input come straight back. With MFS it has a 3270 session use the formats that are in defs/ now.", "/TEST"),
     of_terminal("/EXCLUSIVE", "Holds back all output but the replies to the terminal's own input.", "/EXC"),
     of_terminal("/END", "Undoes /TEST and /EXCLUSIVE.", "/END"),
     of_terminal("/RCLSDST", "Signs off, and closes the connection.", "/RCL"),

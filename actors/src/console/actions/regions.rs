@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use downey_config::Name;
+
 use crate::Hub;
 use crate::console::call::{Call, Outcome};
 use crate::console::mistake::Mistake;
@@ -37,7 +39,7 @@ pub fn display(call: &Call) -> Outcome {
             Kind::FastPath(group) => ("FPME", "", group.definition.program.as_str()),
             Kind::Batch(job) => ("BMP", code, job.request.program.as_str()),
         };
-        let job = job_name(seat);
+        let job = seat.job_name().map_or_else(|| numbered_name(seat), |name| name.to_string());
         let listed: Vec<_> = classes.iter().map(|class| format!("{class:3}")).collect();
         let listed =
             if classes.is_empty() && seat.is_general() { "ALL".into() } else { listed.join(",") };
@@ -65,7 +67,8 @@ pub fn display(call: &Call) -> Outcome {
     report.finish()
 }
 
-fn job_name(seat: &Seat) -> String {
+/// The job name that every region answers to, whichever other it has.
+fn numbered_name(seat: &Seat) -> String {
     let kind = match seat.kind {
         Kind::Message => "MPP",
         Kind::FastPath(_) => "IFP",
@@ -74,12 +77,23 @@ fn job_name(seat: &Seat) -> String {
     format!("{kind}{:03}", seat.id)
 }
 
+fn has_job_name(seat: &Seat, generic: &str) -> bool {
+    fits(generic, &numbered_name(seat))
+        || seat.job_name().is_some_and(|name| fits(generic, name.as_str()))
+}
+
+/// Whether a command has this region's own number or job name, and not only a range or a pattern.
+fn is_singled_out(call: &Call, seat: &Seat) -> bool {
+    call.names().iter().any(|word| word.text.parse() == Ok(seat.id))
+        || call.lists("JOBNAME", &numbered_name(seat))
+}
+
 /// The regions that a command names, by number or by `JOBNAME`.
 fn named(call: &Call, numbers: &[Word], report: &mut Report<'_>) -> Vec<Arc<Seat>> {
     let (seats, mut selected) = (call.hub.seats.all(), select(&call.hub, numbers, report));
     for word in call.values("JOBNAME") {
         let before = selected.len();
-        selected.extend(seats.iter().filter(|seat| fits(&word.text, &job_name(seat))).cloned());
+        selected.extend(seats.iter().filter(|seat| has_job_name(seat, &word.text)).cloned());
         if selected.len() == before {
             report.fail(&word.text, Code::NotFound, "no region has this job name; see /DIS A");
         }
@@ -89,8 +103,8 @@ fn named(call: &Call, numbers: &[Word], report: &mut Report<'_>) -> Vec<Arc<Seat
     selected
 }
 
-/// The classes of the stored region that `/START REGION` names, if it names one.
-fn member_classes(call: &Call) -> Result<Option<Vec<u16>>, Mistake> {
+/// The stored region that `/START REGION` names, if it names one, with its classes.
+fn member(call: &Call) -> Result<Option<(Name, Vec<u16>)>, Mistake> {
     let Some(word) = call.names().iter().find(|word| words::regions(&word.text).is_none()) else {
         return Ok(None);
     };
@@ -103,7 +117,7 @@ fn member_classes(call: &Call) -> Result<Option<Vec<u16>>, Mistake> {
         Some(_) if call.names().len() > 1 || call.has("CLASS") => {
             Err(Mistake::new(word, "A member takes no number and no class."))
         }
-        Some((_, classes)) => Ok(Some(classes)),
+        member => Ok(member),
     }
 }
 
@@ -134,6 +148,7 @@ pub async fn start(call: &Call) -> Outcome {
         return Err(Mistake::new(all, "Say which regions to start, such as 1-8.").into());
     }
     let (hub, mut report) = (&call.hub, Report::new(call, NAME_COLUMN));
+    let given_name = call.values("JOBNAME").first().and_then(|word| word.text.parse().ok());
     if let Some(word) = call.values("PGM").first() {
         if !call.names().is_empty() || call.has("CLASS") {
             return Err(Mistake::new(word, "An IFP region takes no number and no class.").into());
@@ -141,6 +156,7 @@ pub async fn start(call: &Call) -> Outcome {
         let program = word.text.parse().map_err(|_| "it is not a name".into());
         match program.and_then(|program| hub.start_fast_path_region(program)) {
             Ok(id) => {
+                given_name.into_iter().for_each(|name| hub.seats.name(id, name));
                 report.add(id, Vec::new());
                 report.note(format!("Region {id} is started."));
             }
@@ -157,13 +173,16 @@ pub async fn start(call: &Call) -> Outcome {
             None => report.fail(MAX_REGIONS + 1, Code::WrongState, "every number is in use"),
         }
     }
-    let classes =
-        member_classes(call)?.or_else(|| call.has("CLASS").then(|| call.classes("CLASS")));
+    let (member_name, classes) = member(call)?.unzip();
+    let classes = classes.or_else(|| call.has("CLASS").then(|| call.classes("CLASS")));
     for id in ids {
         match seats.get(&id) {
             Some(seat) if seat.is_closing() => report.fail(id, Code::WrongState, STILL_STOPPING),
             Some(_) if classes.is_some() => {
                 report.fail(id, Code::WrongState, "started already; /ASSIGN changes its classes");
+            }
+            Some(seat) if given_name.is_some() && given_name != seat.job_name() => {
+                report.fail(id, Code::WrongState, "started already, under another job name");
             }
             Some(_) => report.add(id, Vec::new()),
             None if hub.coordinators.has_thread(id) => {
@@ -171,7 +190,7 @@ pub async fn start(call: &Call) -> Outcome {
             }
             None => {
                 tokio::task::consume_budget().await;
-                hub.start_region(id, classes.clone()).await?;
+                hub.start_region_as(id, classes.clone(), given_name.or(member_name)).await?;
                 report.add(id, Vec::new());
                 report.note(format!("Region {id} is started."));
             }
@@ -208,8 +227,17 @@ pub async fn stop(call: &Call) -> Outcome {
                 continue;
             }
         }
-        if call.has("ABDUMP") || call.has("CANCEL") {
+        let (id, abends) = (seat.id, call.has("ABDUMP") || call.has("CANCEL"));
+        if abends {
             seat.doom();
+        } else if matches!(seat.kind, Kind::Batch(_)) {
+            // A script that recycles the message regions must not cut the night's batch short.
+            if !is_singled_out(call, &seat) {
+                let why = format!("it is a BMP, and goes on; /STOP REGION {id} ends it");
+                report.fail(id, Code::WrongState, why);
+                continue;
+            }
+            report.note(format!("Region {id} is a BMP, and gets XD at its next checkpoint."));
         }
         if !call.has("ABDUMP") || call.has("CANCEL") {
             hub.stop_region(seat.id).await?;

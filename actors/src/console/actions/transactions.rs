@@ -191,6 +191,15 @@ pub async fn change(call: &Call, change: Change) -> Outcome {
             report.fail(code, Code::WrongState, refusal.to_string());
             continue;
         }
+        // Fast Path has no queue to hold a waiting sender's input, so these would act as /STOP.
+        if matches!(call.command().verb(), "/PSTOP" | "/LOCK") && queue.is_exclusive() {
+            if !call.lists("TRAN", code.as_str()) {
+                report.note(format!("{code} is left as it is: it is exclusive to Fast Path."));
+                continue;
+            }
+            report
+                .note(format!("{code} is exclusive to Fast Path: a sender that waits is refused."));
+        }
         change.apply(hub, Resource::Transaction(code)).await?;
         super::traces::update(call, code, false);
         if change.release && queue.suspended() > 0 {
