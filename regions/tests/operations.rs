@@ -24,7 +24,7 @@ macro_rules! scripts {
 
 scripts! {
     members audit authority programs exits schedule general doctor inspection rest completion
-    routing_codes displays dbctl dcctl
+    routing_codes displays dbctl dcctl format_ids job_names exclusive_codes
 }
 
 fn plan() -> Plan {

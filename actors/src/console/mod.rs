@@ -11,6 +11,7 @@ mod actions;
 pub(crate) mod call;
 pub(crate) mod complete;
 pub(crate) mod csl;
+mod format_ids;
 pub(crate) mod grammar;
 mod help;
 pub(crate) mod imsout;

@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::call::{Call, Outcome};
+use super::format_ids;
 use crate::message::clock_time;
 
 /// The most rows in an answer.
@@ -51,6 +52,8 @@ pub(crate) struct Report<'c> {
     not_in_table: &'static [&'static str],
     rows: Vec<Map<String, Value>>,
     lines: Vec<String>,
+    /// The first of the lines came before any resource.
+    has_heading: bool,
     notes: Vec<String>,
     failed: Vec<(String, String)>,
     succeeded: usize,
@@ -69,6 +72,7 @@ impl<'c> Report<'c> {
             not_in_table: &[],
             rows: Vec::new(),
             lines: Vec::new(),
+            has_heading: false,
             notes: Vec::new(),
             failed: Vec::new(),
             succeeded: 0,
@@ -116,6 +120,7 @@ impl<'c> Report<'c> {
 
     /// Adds a line to a type-1 display, or below a type-2 table. It follows the row that it shows.
     pub fn line(&mut self, line: impl Into<String>) {
+        self.has_heading |= self.lines.is_empty() && self.succeeded == 0;
         if self.rows_left_out == 0 {
             self.lines.push(line.into());
         }
@@ -159,6 +164,7 @@ impl<'c> Report<'c> {
             (false, false) => Vec::new(),
         };
         text.append(&mut self.lines);
+        let laid_out = text.len();
         if !command.is_type_2() {
             let failed = self.failed.iter().take(MAX_NOTES);
             text.extend(failed.map(|(name, why)| format!("  {} {name}: {why}", self.kind)));
@@ -189,6 +195,9 @@ impl<'c> Report<'c> {
             (true, rc::SOME_FAILED, succeeded) => text.push(verdict(succeeded > 0)),
             (false, ..) if !command.changes => text.push(format!("*{}*", stamp(now))),
             _ => {}
+        }
+        if format_ids::are_wanted(self.call) {
+            format_ids::mark(&mut text, command.subject(), laid_out, self.has_heading);
         }
         let text = text.iter().map(|line| harmless(line.trim_end())).collect();
         Ok(CommandReply { rc, text, rows: self.rows })

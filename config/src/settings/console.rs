@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Name;
 
+/// These mean nothing else to a command, a script of commands or the command line.
+const COMMAND_CHARACTERS: &str = "/!$%&:;<>@^_|~";
+
 table! {
     /// `[console]`
     ConsoleSettings {
@@ -21,6 +24,10 @@ table! {
         restrict_terminals: bool = false,
         /// Whether programs may issue commands by `ICMD`.
         program_commands: bool = true,
+        /// Starts each line of a display that a program asks for with its format identifier.
+        format_ids: bool = false,
+        /// A character that a console's command may start with, in place of the slash.
+        command_character: String = "/".into(),
         /// With less free space than this, the data folder's disk counts as filling.
         disk_reserve: ByteSize = ByteSize::gib(1),
         /// Regions that `/START REGION` can name, each as `NAME=CLASS CLASS...`.
@@ -52,10 +59,13 @@ impl ConsoleSettings {
     }
 
     /// Whether each value is in range, with its key and what that takes.
-    pub(super) fn checks(&self) -> [(bool, &'static str, &'static str); 3] {
+    pub(super) fn checks(&self) -> [(bool, &'static str, &'static str); 4] {
         let timeouts = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
         let members = self.region_members().count() == self.region_members.len();
+        let character = &self.command_character;
+        let is_character = character.len() == 1 && COMMAND_CHARACTERS.contains(character.as_str());
         [
+            (is_character, "console.command_character", "one of / ! $ % & : ; < > @ ^ _ | ~"),
             (timeouts.contains(&self.timeout), "console.timeout", "1ms to 24h"),
             ((1..=100_000).contains(&self.audit_entries), "console.audit_entries", "1 to 100000"),
             (members, "console.region_members", "entries such as \"PAYROLL=2 1\""),

@@ -216,7 +216,11 @@ impl Hub {
 
     /// Runs an operator command, and waits until what it changed or showed is safe. It takes no
     /// admission permit, because a command may be what unblocks the system.
-    pub async fn issue(&self, request: Request) -> Answered {
+    pub async fn issue(&self, mut request: Request) -> Answered {
+        let character = self.settings.console.command_character.as_str();
+        if character != "/" && request.text.trim_start().starts_with(character) {
+            request.text = request.text.replacen(character, "/", 1);
+        }
         let follows = || matches!(self.presence.role(), Role::Alternate | Role::Tracker);
         let followed = follows();
         let Ok(answered) = self.csl.om.ask(request).await else {
