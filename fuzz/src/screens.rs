@@ -22,8 +22,8 @@ pub fn run(input: &[u8]) {
         return;
     }
     let (formats, now) = (report.definitions.formats, Default::default());
-    let lterm = Name::new("DESK");
-    let around = Surroundings { formats, now, lterm, sequence: 1, has_more: false };
+    let (system, lterm) = (Name::new("IMS1"), Name::new("DESK"));
+    let around = Surroundings { formats, now, system, lterm, sequence: 1, has_more: false };
     let (mut station, mut display) = (Station::new(model), Display::new(model));
     for part in parts.take(16) {
         let write = match part {

@@ -109,6 +109,26 @@ fn a_format_maps_both_ways_and_changes_online() {
 }
 
 #[test]
+fn one_terminal_tries_the_formats_that_are_not_in_force_yet() {
+    let folder = bank();
+    let server = folder.serve(&[]);
+    let (tester, other) = (Screen::open(&server, "DESK1"), Screen::open(&server, "DESK2"));
+    folder.write("defs/BALF.mfs", FORMAT.replace("POS=(1,2)", "POS=(99,2)"));
+    tester.enter("/TEST MFS").shows("CMD008").enter("/FOR BALO").shows("ACCOUNT");
+
+    folder.write("defs/BALF.mfs", FORMAT.replace("'ACCOUNT'", "'NUMBER'"));
+    tester.enter("/tes mfs").shows("TEST COMMAND COMPLETED").enter("/FOR BALO").shows("NUMBER");
+    tester.press("ENTER", &[(ACCOUNT, "7")]).shows("NUMBER|7|0");
+    other.enter("/FOR BALO").shows("ACCOUNT");
+    tester.enter("/END").shows("END COMMAND COMPLETED").enter("/FOR BALO").shows("ACCOUNT");
+
+    folder.write("defs/BALF.mfs", FORMAT.replace("BAL", "NEW"));
+    tester.enter("/TEST MFS").shows("TEST COMMAND COMPLETED").enter("/FOR NEWO").shows("ACCOUNT");
+    tester.enter("/FOR BALO").shows("ACCOUNT");
+    other.enter("/FOR NEWO").shows("DFS057I");
+}
+
+#[test]
 fn format_takes_data_and_passes_over_the_rest_of_a_screen() {
     let folder = bank();
     let server = folder.serve(&[]);
@@ -151,6 +171,9 @@ fn the_master_terminal_scrolls_and_long_messages_are_paged() {
     server.command("/BROADCAST LTERM MASTER. FIRST");
     server.command("/BROADCAST LTERM MASTER. SECOND");
     master.shows("FIRST").shows("SECOND");
+    master.press("ENTER", &[(PROMPT, "/DIS PGM BALANCE")]).shows("--|PROGRAM  TRAN");
+    master.press("ENTER", &[(PROMPT, "/STO PGM AUDIT")]).shows("STOP COMMAND COMPLETED");
+    master.shows("IMS1").shows("SECOND").shows("--|PROGRAM  TRAN");
     let lines: Vec<_> = (1..=50).map(|line| format!("LINE {line}.")).collect();
     server.post(
         "/v1/transactions",

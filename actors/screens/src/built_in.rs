@@ -13,10 +13,14 @@ pub const DEFAULT_MOD: Name = Name::new("DFSMO2");
 pub const SYSTEM_MOD: Name = Name::new("DFSMO1");
 /// The MOD that asks for a user and a password.
 pub const SIGN_ON_MOD: Name = Name::new("DFS3649");
+/// The MOD whose text goes in the display area of the master terminal.
+pub const MASTER_MOD: Name = Name::new("DFSMTO");
 /// The field that says what else there is to see.
 pub const STATUS: Name = Name::new("STATUS");
 /// The lines of text on a page.
-pub const LINES: usize = 22;
+const LINES: usize = 22;
+/// The same, on the master terminal.
+const DISPLAY_LINES: usize = 10;
 pub const COLUMNS: usize = 79;
 
 const SCREENS: &str = "\
@@ -40,6 +44,27 @@ DFSMI2 MSG SOR=DFSDF1
  MFLD KEY,LTH=8,FILL=NULL
  MFLD FIRST,LTH=79,FILL=NULL
  MFLD SECOND,LTH=62,FILL=NULL
+ MSGEND
+DFSDF3 FMT
+ DEV TYPE=(3270,2),DSCA=X'00A0',SYSMSG=STATUS,PFK=(KEY,1='/FORMAT ')
+ DPAGE CURSOR=((23,2)),FILL=X'00'
+CLOCK DFLD POS=(1,2),LTH=17,ATTR=(PROT,HI)
+SYSTEM DFLD POS=(1,72),LTH=8,ATTR=(PROT,HI)
+ DO 9
+NOTE DFLD POS=(2,2),LTH=79,ATTR=PROT
+ ENDDO
+RULE DFLD POS=(11,2),LTH=79,ATTR=PROT
+ DO 10
+LINE DFLD POS=(12,2),LTH=79,ATTR=PROT
+ ENDDO
+STATUS DFLD POS=(22,2),LTH=79,ATTR=(PROT,HI)
+FIRST DFLD POS=(23,2),LTH=79,EATTR=HUL
+SECOND DFLD POS=(24,2),LTH=78,EATTR=HUL
+ FMTEND
+DFSMTI MSG SOR=DFSDF3
+ MFLD KEY,LTH=8,FILL=NULL
+ MFLD FIRST,LTH=79,FILL=NULL
+ MFLD SECOND,LTH=78,FILL=NULL
  MSGEND
 DFSDF2 FMT
  DEV TYPE=(3270,2),DSCA=X'00A0',SYSMSG=TEXT
@@ -72,12 +97,14 @@ const MODS: [(&str, &str); 6] = [
 ];
 
 pub static FORMATS: LazyLock<std::sync::Arc<Formats>> = LazyLock::new(|| {
-    let lines = (1..=LINES).map(|line| format!(" SEG\n MFLD LINE{line:02},LTH={COLUMNS}\n"));
-    let lines: String = lines.collect();
-    let mods = MODS.map(|(name, next)| {
-        format!("{name} MSG TYPE=OUTPUT,SOR=DFSDF1,NXT={next},PAGE=YES\n{lines} MSGEND\n")
-    });
-    let source = Source::new("built-in formats", SCREENS.to_owned() + &mods.concat());
+    let text_mod = |name: &str, format: &str, next: &str, count: usize| {
+        let lines = (1..=count).map(|line| format!(" SEG\n MFLD LINE{line:02},LTH={COLUMNS}\n"));
+        let lines: String = lines.collect();
+        format!("{name} MSG TYPE=OUTPUT,SOR={format},NXT={next},PAGE=YES\n{lines} MSGEND\n")
+    };
+    let mods = MODS.map(|(name, next)| text_mod(name, "DFSDF1", next, LINES)).concat();
+    let master = text_mod(MASTER_MOD.as_str(), "DFSDF3", "DFSMTI", DISPLAY_LINES);
+    let source = Source::new("built-in formats", [SCREENS, &mods, &master].concat());
     let report = read_sources(&[source], Depth::Full);
     assert!(report.problems.is_empty(), "{}", report.render(false));
     report.definitions.formats
@@ -85,7 +112,7 @@ pub static FORMATS: LazyLock<std::sync::Arc<Formats>> = LazyLock::new(|| {
 
 /// Whether `name` is one of the MODs that show any text.
 pub fn shows_text(name: Name) -> bool {
-    MODS.iter().any(|(own, _)| *own == name.as_str())
+    name == MASTER_MOD || MODS.iter().any(|(own, _)| *own == name.as_str())
 }
 
 /// `segments` as lines of at most `width`, which end at a blank where they can.

@@ -6,6 +6,7 @@
 mod built_in;
 mod display;
 mod input;
+mod master;
 mod output;
 mod paint;
 mod station;

@@ -7,9 +7,10 @@ use downey_config::Name;
 use downey_config::mfs::{Formats, Function, Key, Message, Size};
 
 use crate::built_in::{
-    self, COLUMNS, DEFAULT_MOD, LINES, SIGN_ON_MOD, STATUS, SYSTEM_MOD, wrapped,
+    self, COLUMNS, DEFAULT_MOD, MASTER_MOD, SIGN_ON_MOD, STATUS, SYSTEM_MOD, wrapped,
 };
 use crate::input::{self, Input, Typed};
+use crate::master::{MESSAGE_LINES, Master};
 use crate::output::{Layout, Paged, Value, Values};
 use crate::paint::{Canvas, control};
 use crate::stream::{Aid, Malformed, Model, Pressed, Writer, command};
@@ -21,6 +22,8 @@ pub struct Surroundings {
     pub formats: Arc<Formats>,
     /// The time.
     pub now: jiff::Timestamp,
+    /// The system's name.
+    pub system: Name,
     /// The terminal's LTERM.
     pub lterm: Name,
     /// The number of the message among those of that LTERM.
@@ -63,16 +66,15 @@ pub struct Station {
     paged: Option<(Paged, Arc<Formats>)>,
     /// The lines of a system message that its field has not shown yet.
     untold: VecDeque<Vec<u8>>,
-    /// The lines on the screen, if it is a log.
-    log: Vec<Vec<u8>>,
+    master: Master,
     is_protected: bool,
 }
 
 impl Station {
     /// That of a terminal that has just connected.
     pub fn new(model: Model) -> Self {
-        let (screen, paged, untold, log, is_protected) = Default::default();
-        Self { model, screen, paged, untold, log, is_protected }
+        let (screen, paged, untold, master, is_protected) = Default::default();
+        Self { model, screen, paged, untold, master, is_protected }
     }
 
     /// Whether output may replace the screen before a key is pressed.
@@ -102,8 +104,15 @@ impl Station {
         write
     }
 
+    /// As [`Station::greet`], on an empty screen of the master terminal.
+    pub fn greet_master(&mut self, text: &str, around: &Surroundings) -> Vec<u8> {
+        self.master = Master::default();
+        self.log(vec![text.into()], around)
+    }
+
     /// Asks for a user and a password.
     pub fn ask_for_user(&mut self, around: &Surroundings) -> Vec<u8> {
+        self.master = Master::default();
         self.show(SIGN_ON_MOD.padded(), Vec::new(), around)
     }
 
@@ -144,31 +153,30 @@ impl Station {
         self.tell_more()
     }
 
-    /// Adds lines to a screen that scrolls, and leaves what is being typed there. A message that is
-    /// longer than the screen is paged instead.
+    /// Adds a message to the master terminal's screen, and leaves its display and what is being
+    /// typed there. One that is too long for that gets a screen of its own.
     pub fn log(&mut self, segments: Vec<Vec<u8>>, around: &Surroundings) -> Vec<u8> {
-        let added = wrapped(&segments, COLUMNS);
-        if added.len() > LINES {
+        let lines = wrapped(&segments, COLUMNS);
+        if lines.len() > MESSAGE_LINES {
             return self.show(DEFAULT_MOD.padded(), segments, around);
         }
-        let mut lines = std::mem::take(&mut self.log);
-        let is_shown = !lines.is_empty();
-        lines.extend(added);
-        lines.drain(..lines.len().saturating_sub(LINES));
-        let (mut text, formats) = self.text(DEFAULT_MOD, lines.clone());
-        let write = if is_shown {
-            let canvas = Canvas { layout: &text.layout((0, 0)), model: self.model };
-            canvas.touch_up(&text.values(0, around), command::UNLOCK)
-        } else {
-            self.paint(
-                &mut text,
-                &formats,
-                (0, 0),
-                &Surroundings { has_more: false, ..around.clone() },
-            )
+        self.master.scroll(lines);
+        let Some(screen) = self.screen.as_ref().filter(|_| self.master.is_in_use) else {
+            let display = std::mem::take(&mut self.master.display);
+            return self.present(display, around);
         };
-        (self.log, self.paged, self.is_protected) = (lines, None, false);
-        write
+        let mut values = Values::default();
+        self.master.fill(&mut values, around);
+        self.is_protected = false;
+        Canvas { layout: &screen.layout, model: self.model }.touch_up(&values, command::UNLOCK)
+    }
+
+    /// Shows the first page of a display on the master terminal's screen, below its messages.
+    pub fn present(&mut self, lines: Vec<Vec<u8>>, around: &Surroundings) -> Vec<u8> {
+        self.untold.clear();
+        self.paged = Some(self.text(MASTER_MOD, lines.clone()));
+        self.master.display = lines;
+        self.turn_to((0, 0), around)
     }
 
     /// Takes a record from the terminal.
@@ -191,9 +199,7 @@ impl Station {
         if !matches!(action, Action::Write(_)) {
             (self.paged, self.is_protected) = (None, matches!(action, Action::Clear(_)));
         }
-        if matches!(action, Action::Enter(_)) {
-            self.log.clear();
-        }
+        self.master.is_in_use &= matches!(action, Action::Write(_));
         Ok(action)
     }
 
@@ -250,10 +256,14 @@ impl Station {
                 }
             }
         }
+        let is_master = is_text(&paged.message, formats) && paged.message.name == MASTER_MOD;
+        if is_master {
+            self.master.fill(&mut values, around);
+        }
         if is_text(&paged.message, formats) {
             let status = match paged.following(false) {
                 Some(_) => "MORE: PA1",
-                None if around.has_more => "WAITING: PA2",
+                None if around.has_more && !is_master => "WAITING: PA2",
                 None => "",
             };
             values.fields.insert(STATUS, Value::of(status));
@@ -262,10 +272,11 @@ impl Station {
         let write = Canvas { layout: &layout, model: self.model }.paint(&values, fill, bits);
         let next = paged.definition(at.0).next.or(paged.message.next);
         let (formats, next) = (formats.clone(), next.filter(|_| device.takes_input));
-        self.is_protected = bits & control::UNPROTECTED == 0 || paged.has_several_pages();
+        self.is_protected =
+            !is_master && (bits & control::UNPROTECTED == 0 || paged.has_several_pages());
         self.screen =
             Some(Screen { layout, formats, next, gathered: Typed::new(), has_system_text: false });
-        self.log.clear();
+        self.master.is_in_use = is_master;
         write
     }
 
@@ -281,7 +292,7 @@ impl Station {
 
     /// A message of several pages stays, so that a page can be asked for.
     fn clear(&mut self) -> Action {
-        (self.screen, self.log, self.is_protected) = (None, Vec::new(), true);
+        (self.screen, self.master, self.is_protected) = (None, Master::default(), true);
         let write = Writer::new(command::ERASE_WRITE, command::UNLOCK).0;
         match self.paged.as_ref().is_some_and(|(paged, _)| paged.has_several_pages()) {
             true => Action::Write(write),

@@ -87,7 +87,7 @@ fn one_input_spans_physical_pages() {
 }
 
 #[test]
-fn plain_text_is_wrapped_and_paged_or_scrolled() {
+fn plain_text_is_wrapped_and_paged() {
     let mut desk = Desk::new("");
     let long = "word ".repeat(20);
     desk.show("DFSMO2", &[long.as_bytes(); 12]);
@@ -95,13 +95,50 @@ fn plain_text_is_wrapped_and_paged_or_scrolled() {
     desk.press(&[], "ENTER");
     assert_eq!(desk.text().matches("word").count(), 20);
     assert_eq!(desk.press(&[], "PA1"), Action::Next);
+}
 
+fn log(desk: &mut Desk, text: &str) {
+    let write = desk.station.log(vec![text.into()], &desk.around);
+    desk.display.write(&write).unwrap();
+    assert!(desk.station.takes_output());
+}
+
+/// The texts of these lines.
+fn lines(desk: &Desk, numbers: [u16; 4]) -> [String; 4] {
+    numbers.map(|line| {
+        let mut spans = desk.display.spans().into_iter();
+        spans.find(|it| it.address == desk.address(line, 2)).map(|it| it.text).unwrap_or_default()
+    })
+}
+
+#[test]
+fn the_masters_messages_scroll_above_a_display_that_stays() {
+    let mut desk = Desk::new("");
     for number in 1..=30 {
-        let write = desk.station.log(vec![format!("{number}").into()], &desk.around);
-        desk.display.write(&write).unwrap();
-        assert!(desk.station.takes_output());
+        log(&mut desk, &number.to_string());
         assert!(number > 1 || desk.display.type_in(desk.address(23, 2), "/DIS A"));
     }
-    assert!(desk.text().starts_with("9|10|"), "{}", desk.text());
+    assert!(desk.text().starts_with("24/02/29 13:05:09|IMS1"), "{}", desk.text());
+    assert_eq!(lines(&desk, [2, 10, 12, 22]), ["22", "30", "", ""]);
     assert_eq!(desk.enter(&[], "ENTER").segments, [b"/DIS A"]);
+
+    let rows = (1..=25).map(|row| format!("ROW {row}").into()).collect();
+    desk.display.write(&desk.station.present(rows, &desk.around)).unwrap();
+    assert_eq!(lines(&desk, [12, 21, 22, 23]), ["ROW 1", "ROW 10", "MORE: PA1", ""]);
+    desk.press(&[], "PA1");
+    log(&mut desk, "31");
+    assert_eq!(lines(&desk, [10, 12, 21, 22]), ["31", "ROW 11", "ROW 20", "MORE: PA1"]);
+    desk.press(&[(23, 2, "=9")], "ENTER");
+    assert!(desk.field(22, 2).text.starts_with("DFS223"));
+    desk.press(&[(23, 2, "=L")], "ENTER");
+    assert_eq!(lines(&desk, [10, 12, 21, 22]), ["31", "ROW 21", "", ""]);
+
+    desk.enter(&[(23, 2, "/STO REG 1")], "ENTER");
+    log(&mut desk, "DONE");
+    assert_eq!(lines(&desk, [9, 10, 12, 23]), ["31", "DONE", "ROW 1", ""]);
+
+    // The next user sees nothing of this one's.
+    desk.station.ask_for_user(&desk.around);
+    log(&mut desk, "NEW");
+    assert_eq!(lines(&desk, [2, 3, 10, 12]), ["NEW", "", "", ""]);
 }

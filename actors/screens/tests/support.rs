@@ -19,7 +19,8 @@ impl Desk {
         assert!(report.problems.is_empty(), "{}", report.render(false));
         let (model, formats) = (Model::named(kind).unwrap(), report.definitions.formats);
         let (now, lterm) = ("2024-02-29T13:05:09Z".parse().unwrap(), Name::new("DESK1"));
-        let around = Surroundings { formats, now, lterm, sequence: 7, has_more: false };
+        let system = Name::new("IMS1");
+        let around = Surroundings { formats, now, system, lterm, sequence: 7, has_more: false };
         Self { station: Station::new(model), display: Display::new(model), around }
     }
 

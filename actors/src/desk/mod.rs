@@ -111,6 +111,8 @@ pub(crate) struct Desks {
     /// How many conversations there are. A backout can leave it a little off until the next sweep.
     conversations: AtomicU64,
     pub nodes: nodes::Nodes,
+    /// Lets one `/TEST MFS` at a time read `defs/`, so that terminals cannot crowd out other work.
+    pub reading_formats: tokio::sync::Mutex<()>,
 }
 
 impl Desks {
@@ -120,6 +122,7 @@ impl Desks {
             || definitions.lterms.values().any(|lterm| lterm.response == ResponseMode::Always);
         Self {
             in_use: in_use.into(),
+            reading_formats: tokio::sync::Mutex::default(),
             conversations: AtomicU64::new(0),
             nodes: nodes::Nodes::new(definitions),
         }

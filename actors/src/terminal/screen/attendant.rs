@@ -11,13 +11,14 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use downey_config::Name;
+use downey_config::mfs::Formats;
 use downey_screens::{Action, DEFAULT_MOD, Input, Station, Surroundings};
 use tokio::time::timeout;
 
-use super::Seat;
+use super::{Seat, test_formats};
 use crate::console::csl::ways_in::WayIn;
 use crate::console::{Issuer, Source};
-use crate::desk::{Desk, Manner};
+use crate::desk::{Desk, Manner, Request};
 use crate::input::Entry;
 use crate::lterm::{Lease, Lterm, Output, Wanted};
 use crate::message::{
@@ -80,12 +81,15 @@ struct Attendant<'a, L> {
     awaited: Option<Awaited>,
     /// The user for whom the session was made.
     user: Option<Name>,
+    /// What `/TEST MFS` has put in place of the formats in force.
+    test_formats: Option<Arc<Formats>>,
 }
 
 /// Serves a terminal until its session ends.
 pub(crate) async fn attend(hub: &Hub, seat: Seat, line: impl Line) {
     let (station, user) = (Station::new(seat.model), user_at(hub, &seat.session));
-    let mut attendant = Attendant { hub, seat, line, station, shown: None, awaited: None, user };
+    let (shown, awaited, test_formats) = Default::default();
+    let mut attendant = Attendant { hub, seat, line, station, shown, awaited, user, test_formats };
     let Err(end) = attendant.run().await;
     if matches!(end, End::System) || !hub.presence.takes_input() {
         return;
@@ -259,7 +263,8 @@ impl<L: Line> Attendant<'_, L> {
         let depth: u64 = lterms.map(|lterm| lterm.depth()).sum();
         let lterm = self.shown.as_ref().map_or_else(|| hub.source_of(session), |it| it.0.name);
         Surroundings {
-            formats: hub.definitions.formats.clone(),
+            formats: self.test_formats.as_ref().unwrap_or(&hub.definitions.formats).clone(),
+            system: hub.settings.system.id,
             now: crate::console::report::calendar(hub.env().now()),
             lterm,
             sequence: hub.lterms.get(lterm).map_or(0, |it| it.sent.load(Ordering::Relaxed)) + 1,
@@ -275,7 +280,8 @@ impl<L: Line> Attendant<'_, L> {
     }
 
     async fn greet(&mut self, text: &str) -> Flow {
-        self.paint(|station, around| station.greet(text, around)).await
+        let greet = if self.is_master() { Station::greet_master } else { Station::greet };
+        self.paint(|station, around| greet(station, text, around)).await
     }
 
     async fn tell(&mut self, code: &str, text: impl std::fmt::Display) -> Flow {
@@ -294,6 +300,18 @@ impl<L: Line> Attendant<'_, L> {
             None => station.show(DEFAULT_MOD.padded(), segments, around),
         })
         .await
+    }
+
+    /// Shows the answer to a command. The master terminal keeps a display apart from its messages.
+    async fn answer(&mut self, lines: &Segments) -> Flow {
+        let count = lines.iter().count();
+        let is_display =
+            count > 1 && lines.mod_name().is_none() && lines.first_word() != b"DFS058I";
+        if !is_display || !self.is_master() || self.station.is_formatted() {
+            return self.display(lines, count == 1).await;
+        }
+        self.paint(|station, around| station.present(lines.iter().map(Vec::from).collect(), around))
+            .await
     }
 
     async fn deliver(&mut self, (lterm, id, message): Output) -> Flow {
@@ -353,6 +371,7 @@ impl<L: Line> Attendant<'_, L> {
     fn follow_user(&mut self) -> bool {
         let user = user_at(self.hub, &self.seat.session);
         let has_changed = std::mem::replace(&mut self.user, user) != user;
+        self.test_formats.take_if(|_| has_changed);
         if has_changed && let Ok(session) = self.hub.log_on(self.seat.name(), user) {
             *session.client.lock() = *self.seat.session.client.lock();
             self.seat.session = session;
@@ -391,13 +410,21 @@ impl<L: Line> Attendant<'_, L> {
     async fn command(&mut self, entry: Entry) -> Flow {
         let (hub, session, text) =
             (self.hub, &self.seat.session, entry.segments.to_text().join(" "));
-        let answer = match format_wanted(&text).filter(|_| sight_at(hub, session).is_some()) {
-            Some(answer) => {
-                let issuer = Issuer::new(Source::Terminal(hub.source_of(session)), self.user);
-                hub.command_of_terminal(&issuer, &text, async { Ok(answer) }).await
+        let issuer = Issuer::new(Source::Terminal(hub.source_of(session)), self.user);
+        let is_known = sight_at(hub, session).is_some();
+        let answer = match format_wanted(&text).filter(|_| is_known) {
+            Some(answer) => hub.command_of_terminal(&issuer, &text, async { Ok(answer) }).await,
+            None if is_known && test_formats::are_asked_for(&text) => {
+                let begin = async { Ok(test_formats::take(hub, &mut self.test_formats).await) };
+                hub.command_of_terminal(&issuer, &text, begin).await
             }
             None => hub.enter_in(session, entry, Terms::default()).await,
         };
+        if let (Some((_, Request::Behave(Manner::Plain))), Ok(Answer::Reply(_))) =
+            (Request::parse(&text), &answer)
+        {
+            self.test_formats = None;
+        }
         if session.has_logged_off.load(Ordering::Relaxed) {
             return Err(End::Terminal);
         }
@@ -417,7 +444,7 @@ impl<L: Line> Attendant<'_, L> {
                 self.begin().await
             }
             true => self.greet(&lines.to_text().join("\n")).await,
-            false => self.display(&lines, lines.iter().count() == 1).await,
+            false => self.answer(&lines).await,
         }
     }
 

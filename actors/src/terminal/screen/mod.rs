@@ -1,6 +1,7 @@
 //! 3270 terminals: the TN3270 listener, and the logon that it shares with the web console.
 
 mod attendant;
+mod test_formats;
 
 use std::io;
 use std::net::SocketAddr;
