@@ -53,6 +53,11 @@ fn the_log_tells_what_became_of_each_message() {
     let times = &rows(&folder, &only, None, "input_us process_us total_us entered")[0];
     let micros = |index: usize| times[index].as_u64().unwrap();
     assert_eq!(micros(0) + micros(1), micros(2));
+    let timed = [&only[..], &["--times"]].concat();
+    let steps = &rows(&folder, &timed, None, "entered started ended committed out_lterm sent")[0];
+    assert!((0..4).map(|index| steps[index].as_str().unwrap()).is_sorted(), "{steps}");
+    assert_eq!((&steps[4], &steps[5]), (&json!("HTTP"), &Value::Null));
+    assert_has(&report(&folder, &timed).succeeds(), "TOTAL_US OUT_LTERM STARTED");
     let responses = rows(&folder, &[], Some("Response time"), "longest_us p50_us shortest_us");
     assert_eq!(responses[0], json!([micros(2), micros(2), micros(2)]));
     let entered = times[3].as_str().unwrap();
@@ -81,6 +86,8 @@ fn queued_output_is_followed_until_it_leaves() {
     server.command("/STOP LTERM MASTER");
     server.command("/DEQUEUE LTERM MASTER PURGE");
     wait_until("it to leave", || switch()[1].is_u64());
+    let sent = &rows(&folder, &["--transactions", "--times"], None, "out_lterm committed sent")[0];
+    assert!(sent[0] == "MASTER" && sent[1].as_str() < sent[2].as_str(), "{sent}");
     assert!(master()[0] > master()[1]);
     assert_has(&report(&folder, &[]).stderr, "only with TRANSTAT=YES");
 }

@@ -20,4 +20,7 @@ fn every_change_is_named_wherever_printing_starts() {
     let position = last.split(' ').next().unwrap();
     let alone = folder.run("log print", &["--first", position, "--last", position]).succeeds();
     assert_eq!(alone.trim_end(), last);
+    let dump = folder.run("log print", &["--contains", "TTRANSFER", "--hex"]).succeeds();
+    assert_has(&dump, "\n  statuses key, 9 bytes\n    000000  54545241 4E534645 52 ");
+    assert_has(&dump, "  *TTRANSFER*\n  statuses value, 2 bytes\n");
 }

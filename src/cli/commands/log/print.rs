@@ -41,6 +41,9 @@ pub struct Print {
     /// Print each change's key and value too
     #[arg(long)]
     changes: bool,
+    /// Print each change's key and value as a dump, in hexadecimal and as text
+    #[arg(long, conflicts_with_all = ["changes", "json"])]
+    hex: bool,
     /// Print a JSON object for each record, with its changes
     #[arg(long)]
     json: bool,
@@ -112,6 +115,26 @@ impl Print {
             let value = value.map_or("deleted".into(), |it| format!("\"{}\"", it.escape_ascii()));
             let _ = write!(line, "\n  {subject} \"{}\" {value}", key.escape_ascii());
         }
+        for (subject, key, value) in changes.iter().filter(|_| self.hex) {
+            dump(&mut line, &format!("{subject} key"), key);
+            match value {
+                Some(value) => dump(&mut line, &format!("{subject} value"), value),
+                None => line += &format!("\n  {subject} deleted"),
+            }
+        }
         Some(line)
+    }
+}
+
+/// Adds a title, and under it `bytes` in rows: the offset, words in hexadecimal, and the text.
+fn dump(out: &mut String, title: &str, bytes: &[u8]) {
+    const ROW_BYTES: usize = 16;
+    let _ = write!(out, "\n  {title}, {} bytes", bytes.len());
+    for (index, row) in bytes.chunks(ROW_BYTES).enumerate() {
+        let word = |word: &[u8]| word.iter().map(|byte| format!("{byte:02X}")).collect::<String>();
+        let words = row.chunks(4).map(word).collect::<Vec<_>>().join(" ");
+        let shown = |&byte: &u8| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '.' };
+        let text: String = row.iter().map(shown).collect();
+        let _ = write!(out, "\n    {:06X}  {words:35}  *{text}*", index * ROW_BYTES);
     }
 }

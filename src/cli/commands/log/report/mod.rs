@@ -34,6 +34,10 @@ const COLUMNS: [(&str, isize); 13] = [
     ("total_us", 10),
 ];
 
+/// Those that `--times` adds.
+const TIME_COLUMNS: [(&str, isize); 5] =
+    [("out_lterm", -9), ("started", -27), ("ended", -27), ("committed", -27), ("sent", -27)];
+
 #[derive(clap::Args)]
 pub struct Report {
     #[command(flatten)]
@@ -53,6 +57,9 @@ pub struct Report {
     /// Print a line for each transaction, in place of the statistics
     #[arg(long)]
     transactions: bool,
+    /// Add each transaction's output terminal, and the time of each of its steps
+    #[arg(long, requires = "transactions")]
+    times: bool,
     /// Add the start of each transaction's text
     #[arg(long, requires = "transactions")]
     text: bool,
@@ -68,7 +75,8 @@ impl Report {
         }
         let trail = super::trail(&self.folder)?;
         if self.transactions && !self.json {
-            let heads = COLUMNS.map(|(name, width)| padded(&name.to_uppercase(), width));
+            let heads = self.columns().map(|(name, width)| padded(&name.to_uppercase(), width));
+            let heads: Vec<_> = heads.collect();
             output::line(heads.join(" ") + if self.text { " TEXT" } else { "" })?;
         }
         let (mut reader, mut summary) = (Reader::default(), Summary::default());
@@ -134,6 +142,10 @@ impl Report {
         Ok(())
     }
 
+    fn columns(&self) -> impl Iterator<Item = (&'static str, isize)> {
+        COLUMNS.into_iter().chain(TIME_COLUMNS.into_iter().filter(|_| self.times))
+    }
+
     fn line(&self, it: &Transaction) -> String {
         let run = it.run.as_ref();
         let values = [
@@ -150,9 +162,14 @@ impl Report {
             json!(it.process_micros()),
             json!(it.output_micros),
             json!(it.total_micros()),
+            json!(it.output_lterm),
+            json!(run.map(|run| shown(run.started))),
+            json!(run.map(|run| shown(run.left))),
+            json!(shown(it.ended)),
+            json!(it.output_micros.map(|micros| shown(Timestamp(it.ended.0 + micros)))),
         ];
         let text = self.text.then(|| excerpt(&it.text, usize::MAX));
-        let cells = COLUMNS.into_iter().zip(values);
+        let cells = self.columns().zip(values);
         if self.json {
             let fields = cells.map(|((name, _), value)| (name.to_string(), value));
             let text = text.map(|text| ("text".to_string(), text.into()));

@@ -54,6 +54,8 @@ pub struct Transaction {
     pub bytes: u64,
     pub text: Vec<u8>,
     pub run: Option<Run>,
+    /// Where its first queued output, or else its reply, went.
+    pub output_lterm: Option<Name>,
     /// How long its first queued output waited, if it has any and that has left.
     pub output_micros: Option<u64>,
 }
@@ -156,6 +158,7 @@ impl Transaction {
             bytes: text_bytes(message),
             text: first[..first.len().min(TEXT_BYTES)].into(),
             run: None,
+            output_lterm: None,
             output_micros: None,
         }
     }
@@ -190,6 +193,7 @@ impl Transaction {
                 reply_bytes: it.reply_bytes.into(),
                 switched_to: it.switched_to,
             }),
+            output_lterm: (it.reply_bytes > 0).then_some(it.lterm),
             output_micros: None,
         })
     }
@@ -259,6 +263,7 @@ impl Reader {
                 if cause.kind == Kind::WithoutOutput {
                     cause.kind = Kind::WithOutput;
                 }
+                cause.output_lterm = Some(lterm);
                 Box::new(cause)
             });
             let waiting = Waiting { since: record.time, code, lterm, bytes, cause };

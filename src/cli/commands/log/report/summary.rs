@@ -236,6 +236,7 @@ mod tests {
                 bytes: 5,
                 text: Vec::new(),
                 run: Some(run),
+                output_lterm: None,
                 output_micros: None,
             }));
         }
