@@ -173,3 +173,31 @@ fn an_export_serves_in_place_of_stage_1() {
     assert_eq!(shown(&server), before);
     assert_eq!(server.transact("DEBCRED 7 1 1 5"), "OK 5");
 }
+
+#[test]
+fn a_start_uses_the_checked_definitions_of_the_last_only_while_they_are_true() {
+    use std::os::unix::fs::MetadataExt;
+
+    let folder = Folder::bank();
+    let cache = folder.join("data/definitions.cache");
+    let start = || {
+        let server = folder.serve(&[]);
+        let codes = server.command("QRY TRAN NAME(*)")["rows"].as_array().unwrap().len();
+        assert_eq!(server.transact("BALANCE 1"), "OK 0");
+        let file = fs::metadata(&cache).unwrap();
+        (codes, file.ino(), file.modified().unwrap())
+    };
+    let first = start();
+    assert_eq!(start(), first, "the cache was written again");
+
+    folder.write("defs/peek", "CREATE TRAN NAME(PEEK) SET(PGM(BALANCE))\n");
+    assert_eq!(start().0, first.0 + 1);
+    fs::write(&cache, "damaged").unwrap();
+    assert_eq!(start().0, first.0 + 1);
+    assert_ne!(fs::read(&cache).unwrap(), b"damaged");
+
+    folder.set_key();
+    crate::harness::downey(&["key", "apply", folder.path()]).succeeds();
+    assert_eq!(folder.serve(&[]).transact("BALANCE 1"), "OK 0");
+    assert!(!cache.exists(), "an encrypted folder holds plain definitions");
+}

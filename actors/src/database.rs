@@ -194,7 +194,8 @@ impl Handler<Reconsider> for DatabaseActor {
             return;
         }
         let release = async move {
-            for (&code, queue) in hub.queues.iter().filter(|(_, queue)| uses(queue)) {
+            for queue in hub.queues.made().filter(|queue| uses(queue)) {
+                let code = queue.definition.code;
                 if queue.suspended() > 0 {
                     queue.actor.tell(ReleaseSuspended);
                 }

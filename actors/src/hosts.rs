@@ -58,7 +58,9 @@ impl Hub {
         }
         if installed.len() > self.installed_programs.len() {
             self.installed_programs.publish(installed);
-            self.queues.keys().for_each(|&code| self.scheduler.tell(Hint::Queue(code)));
+            for queue in self.queues.made() {
+                self.scheduler.tell(Hint::Queue(queue.definition.code));
+            }
             if let Err(error) = self.staff_fast_path().await {
                 tracing::warn!("a new Fast Path program may lack its regions: {error}");
             }

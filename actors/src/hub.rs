@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use downey_config::settings::Environment;
 use downey_config::{Definitions, Name, Psb, Settings};
 use downey_runtime::supervision::{Handle, Supervisor};
 use downey_runtime::{Env, Store, Token, Unit, UnitError};
@@ -24,7 +23,7 @@ use crate::json_forms::JsonForm;
 use crate::lterm::Lterms;
 use crate::monitor::{Monitor, WebFiles};
 use crate::probation::Probation;
-use crate::queue::{FastPath, Queue};
+use crate::queue::{FastPath, Queues};
 use crate::scheduler::{Scheduler, Seats};
 use crate::security::Security;
 use crate::subsystem::{Driver, Subsystems};
@@ -98,7 +97,7 @@ pub struct Hub {
     pub databases: Table<Name, Arc<Database>>,
     pub programs: Table<Name, Arc<Program>>,
     pub classes: Table<u16, Arc<Switches>>,
-    pub queues: Table<Name, Arc<Queue>>,
+    pub queues: Queues,
     pub lterms: Lterms,
     pub monitor: Monitor,
     pub seats: Seats,
@@ -149,34 +148,21 @@ impl Hub {
                 (name, Arc::new(program))
             })
             .collect();
-        let mut classes: BTreeMap<u16, Arc<Switches>> = BTreeMap::new();
-        let mut queues = Vec::with_capacity(definitions.transactions.len());
-        let has_messages = settings.system.environment != Environment::Dbctl;
-        for (&code, transaction) in definitions.transactions.iter().filter(|_| has_messages) {
-            let class = transaction.class;
-            let class = classes
-                .entry(class)
-                .or_insert_with(|| Switches::new(Resource::Class(class)).into());
-            let program = programs.get(&transaction.program).expect("definitions are checked");
-            let queue =
-                Queue::new(&store, transaction.clone(), program.clone(), class.clone(), &scheduler);
-            queues.push((code, Arc::new(queue)));
-        }
+        let (queues, classes) = Queues::new(&store, &definitions, &programs, &scheduler);
         let databases = definitions.dbds.iter().map(|(&name, dbd)| {
             let updatable =
                 definitions.databases.get(&name).is_none_or(|database| database.updatable);
             (name, Arc::new(Database::new(dbd.clone(), updatable)))
         });
-        let (programs, queues, fast_path) =
-            (programs.into(), Table::of_sorted(queues), FastPath::default());
-        fast_path.follow(&store, &programs, &queues);
+        let (programs, fast_path) = (programs.into(), FastPath::default());
+        fast_path.follow(&store, &programs, &queues, &definitions);
         Arc::new(Self {
             databases: databases.collect::<BTreeMap<_, _>>().into(),
             fast_path,
             installed_programs: Current::new(installed.programs),
             hosts: installed.hosts,
             programs,
-            classes: classes.into(),
+            classes,
             queues,
             lterms: Lterms::new(&store, &definitions),
             seats: Seats::default(),

@@ -98,7 +98,7 @@ impl Hub {
     pub async fn settle(&self, name: &UnitName, decision: Decision) -> Result<bool, UnitError> {
         let settled = self.store.settle(&name.to_string(), decision).await?;
         if settled.is_some_and(|settled| settled.was_in_doubt) {
-            for queue in self.queues.values() {
+            for queue in self.queues.made() {
                 self.release_held_up(queue).await?;
             }
         }

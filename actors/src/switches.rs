@@ -58,6 +58,12 @@ impl Resource {
             Self::Region(id) => Space::STATUSES.key(&[b"R", &id.to_be_bytes()]),
         }
     }
+
+    /// The code, if `key` is a transaction's.
+    fn transaction_in(key: &Key) -> Option<Name> {
+        let code = Name::from_bytes(key.last_chunk::<8>()?)?;
+        (Self::Transaction(code).key() == *key).then_some(code)
+    }
 }
 
 #[derive(bincode::Encode, bincode::Decode)]
@@ -96,6 +102,11 @@ impl Switches {
         unit.lock(&self.resource.key(), Mode::Exclusive).await?;
         self.copy(self.read(&mut unit).await?.bits());
         Ok(())
+    }
+
+    /// Says that there are no stored stops to read.
+    pub(crate) fn note_loaded(&self) {
+        self.loaded.store(true, Ordering::SeqCst);
     }
 
     /// Sets and clears stops in `unit`, which the caller must go on to commit at once.
@@ -164,7 +175,7 @@ impl crate::Hub {
     /// Takes in the stops that other members of a plex have changed.
     pub(crate) async fn follow_switches(&self) -> Result<(), UnitError> {
         let stored = stored_switches(&mut self.store.begin_without_blocking()).await?;
-        for switches in self.all_switches() {
+        for switches in self.all_switches(&stored) {
             let bits = switches.bits_among(&stored)?;
             if bits != (switches.get() - Stopped::UNSTORED).bits() {
                 // That reads them again, under the lock that a change on this member takes.
@@ -174,8 +185,11 @@ impl crate::Hub {
         Ok(())
     }
 
-    fn all_switches(&self) -> impl Iterator<Item = &Switches> {
-        (self.queues.values().map(|queue| &queue.switches))
+    /// All but those of the queues that are not made, and have no stops in `stored`.
+    fn all_switches(&self, stored: &BTreeMap<Key, Value>) -> impl Iterator<Item = &Switches> {
+        let stopped = stored.keys().filter_map(Resource::transaction_in);
+        stopped.for_each(|code| _ = self.queues.get(&code));
+        (self.queues.made().map(|queue| &queue.switches))
             .chain(self.programs.values().map(|program| &program.switches))
             .chain(self.classes.values().map(|class| &**class))
             .chain(self.databases.values().map(|database| &database.switches))
@@ -184,9 +198,12 @@ impl crate::Hub {
     async fn read_switches(&self, for_good: bool) -> Result<(), UnitError> {
         let mut unit = self.store.begin_without_blocking();
         let stored = stored_switches(&mut unit).await?;
-        for switches in self.all_switches().filter(|it| !it.loaded.load(Ordering::SeqCst)) {
+        for switches in self.all_switches(&stored).filter(|it| !it.loaded.load(Ordering::SeqCst)) {
             switches.copy(switches.bits_among(&stored)?);
             switches.loaded.store(for_good, Ordering::SeqCst);
+        }
+        if for_good {
+            self.queues.note_stops_read();
         }
         for database in self.databases.values().filter(|database| database.layout().is_none()) {
             database.read_state(&mut unit).await?;
@@ -216,7 +233,7 @@ impl crate::Hub {
         match resource {
             Resource::Transaction(code) => self.queues[&code].reconsider(),
             Resource::Database(name) => self.databases[&name].reconsider(),
-            _ => (self.queues.values())
+            _ => (self.queues.made())
                 .filter(|queue| {
                     resource == Resource::Program(queue.definition.program)
                         || resource == Resource::Class(queue.definition.class)

@@ -1,5 +1,6 @@
 //! Names, settings, and the readers of IMS definition source: text in, checked definitions out.
 
+mod cache;
 mod checks;
 pub mod copybook;
 mod deck;
@@ -19,6 +20,7 @@ pub mod resources;
 pub mod settings;
 pub mod wording;
 
+pub use cache::DEFINITIONS_CACHE;
 pub use deck::decode_source;
 pub use deck::files::read_source_file;
 pub use model::*;

@@ -3,6 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
+use bincode::de::Decoder;
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
+
 use crate::{Depth, Reader, Report};
 
 /// One file of source, as it was read.
@@ -33,7 +37,7 @@ impl Provenance {
 
     /// Reads `files` with the same Rust declarations.
     pub fn read_instead(&self, files: &[SourceFile]) -> Report {
-        self.0.0.clone().finish_with(Some(files), Depth::Full)
+        self.0.0.clone().finish_with(files)
     }
 }
 
@@ -42,6 +46,21 @@ impl PartialEq for Provenance {
         true
     }
 }
+
+/// It is left out of a cache, whose reader has the inputs at hand.
+impl bincode::Encode for Provenance {
+    fn encode<E: Encoder>(&self, _: &mut E) -> Result<(), EncodeError> {
+        Ok(())
+    }
+}
+
+impl<C> bincode::Decode<C> for Provenance {
+    fn decode<D: Decoder<Context = C>>(_: &mut D) -> Result<Self, DecodeError> {
+        Ok(Self::default())
+    }
+}
+
+bincode::impl_borrow_decode!(Provenance);
 
 impl fmt::Debug for Provenance {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

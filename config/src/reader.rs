@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::cache::Inputs;
 use crate::deck::{Library, files};
 use crate::members::Members;
 use crate::report::{Problems, Report, Spot};
@@ -52,6 +53,16 @@ pub struct Reader {
     declared: Vec<Definitions>,
 }
 
+/// The inputs of a read, in memory.
+#[derive(Default)]
+struct Loaded {
+    files: Vec<SourceFile>,
+    /// So many of the first files are from the disk.
+    on_disk: usize,
+    /// The paths that could not be read, each with how many of `files` came before it.
+    refused: Vec<(usize, files::File)>,
+}
+
 impl Reader {
     /// A reader with no inputs.
     pub fn new() -> Self {
@@ -81,30 +92,59 @@ impl Reader {
 
     /// Reads and checks everything.
     pub fn finish(self, depth: Depth) -> Report {
-        self.finish_with(None, depth)
+        let loaded = self.load();
+        self.check(loaded, depth).0
     }
 
-    /// As [`Reader::finish`], with `stored` in place of the paths and the source in memory.
-    pub(crate) fn finish_with(self, stored: Option<&[SourceFile]>, depth: Depth) -> Report {
+    /// A full read that checks nothing if `cache` is from a read of the same inputs by the same
+    /// `build`. Otherwise it also gives a new cache, if its outcome is fit for one.
+    pub fn finish_cached(self, build: &[u8], cache: &[u8]) -> (Report, Option<Vec<u8>>) {
+        let loaded = self.load();
+        let inputs = Inputs::of(build, &self.declared, &loaded.files);
+        let inputs = inputs.filter(|_| loaded.refused.is_empty());
+        if let Some(mut report) = inputs.and_then(|inputs| inputs.recall(cache)) {
+            report.definitions.provenance = Provenance((self, loaded.files).into());
+            return (report, None);
+        }
+        let (mut report, looked_beside) = self.check(loaded, Depth::Full);
+        let inputs = inputs.filter(|_| !looked_beside && !report.has_errors());
+        let cache = inputs.and_then(|inputs| inputs.cache(&mut report));
+        (report, cache)
+    }
+
+    /// A full read, with `stored` in place of the paths and the source in memory.
+    pub(crate) fn finish_with(self, stored: &[SourceFile]) -> Report {
+        self.check(Loaded { files: stored.to_vec(), ..Loaded::default() }, Depth::Full).0
+    }
+
+    fn load(&self) -> Loaded {
+        let mut loaded = Loaded::default();
+        files::walk(&self.paths, |files::File { name, content, named }| match content {
+            Ok(bytes) => loaded.files.push(SourceFile { name, bytes, named }),
+            content => {
+                loaded.refused.push((loaded.files.len(), files::File { name, content, named }));
+            }
+        });
+        loaded.on_disk = loaded.files.len();
+        let in_memory = |Source { name, bytes }| SourceFile { name, bytes, named: true };
+        loaded.files.extend(self.sources.iter().cloned().map(in_memory));
+        loaded
+    }
+
+    /// Also says whether a `COPY` was looked for among files that are not in `loaded`.
+    fn check(self, loaded: Loaded, depth: Depth) -> (Report, bool) {
         let (mut members, mut problems) = (Members::default(), Problems::new(depth));
         self.declared.iter().for_each(|definitions| members.declare(definitions.clone()));
-        let (mut library, mut kept) = (Library::default(), Vec::new());
-        let mut add = |file: files::File, on_disk| {
-            let (name, bytes, named) = (file.name.clone(), file.content.as_ref().ok(), file.named);
-            kept.extend(bytes.map(|bytes| SourceFile { name, bytes: bytes.clone(), named }));
-            library.add(file, on_disk);
-        };
-        if let Some(stored) = stored {
-            for SourceFile { name, bytes, named } in stored.iter().cloned() {
-                add(files::File { name, content: Ok(bytes), named }, false);
+        let (mut library, mut refused) =
+            (Library::default(), loaded.refused.into_iter().peekable());
+        for (at, SourceFile { name, bytes, named }) in loaded.files.iter().cloned().enumerate() {
+            while let Some((_, file)) = refused.next_if(|(place, _)| *place == at) {
+                library.add(file, true);
             }
-        } else {
-            files::walk(&self.paths, |file| add(file, true));
-            for Source { name, bytes } in self.sources.iter().cloned() {
-                add(files::File { name, content: Ok(bytes), named: true }, false);
-            }
+            library.add(files::File { name, content: Ok(bytes), named }, at < loaded.on_disk);
         }
-        library.link(macros::is_source);
+        refused.for_each(|(_, file)| library.add(file, true));
+        let looked_beside = library.link(macros::is_source);
         library.decks.iter().for_each(|deck| _ = problems.add_deck(&deck.name));
         // Members that only copy each other are left for a second round, which reports the circle.
         for copied in [false, true] {
@@ -120,8 +160,8 @@ impl Reader {
         let models = script::define(&mut members, &mut problems);
         let mut definitions = checks::check(members, &mut problems);
         definitions.models = models;
-        definitions.provenance = Provenance((self, kept).into());
-        problems.into_report(definitions, others, &texts)
+        definitions.provenance = Provenance((self, loaded.files).into());
+        (problems.into_report(definitions, others, &texts), looked_beside)
     }
 }
 

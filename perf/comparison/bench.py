@@ -25,6 +25,7 @@ BASE_SCALE = 10
 WARM_UP_SECONDS = 1
 # Enough for a system at the base scale to read its data into its cache.
 FIRST_WARM_UP_SECONDS = 4
+MEMORY = Path("/dev/shm")
 S = TypeVar("S", bound=System)
 D = TypeVar("D", bound=Downey)
 
@@ -70,6 +71,11 @@ class Bench:
     def fresh(self, kind: type[D], scale: int) -> AbstractContextManager[D]:
         """A system for one section alone, which is audited afterwards."""
         return self._briefly(kind(self._folder(Downey.name), scale, self.options.downey))
+
+    def fresh_in_memory(self, scale: int) -> AbstractContextManager[Downey]:
+        """As `fresh`, with files that never reach a disk. Its work is not durable."""
+        folder = Path(tempfile.mkdtemp(prefix="downey-", dir=MEMORY))
+        return self._briefly(Downey(folder, scale, self.options.downey))
 
     def fresh_peer(self, kind: type[Postgres]) -> AbstractContextManager[Postgres]:
         return self._briefly(kind(self._folder(kind.name), BASE_SCALE))

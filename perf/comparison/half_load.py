@@ -1,10 +1,12 @@
 """Latency at half of the peak rate, beside what the machine alone gives at the same pace."""
 
+import os
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 
-from .bench import BASE_SCALE, WARM_UP_SECONDS, Bench
+from .bench import BASE_SCALE, FIRST_WARM_UP_SECONDS, WARM_UP_SECONDS, Bench
 from .downey import Downey, Json
 from .echo import Echo, SyncedEcho
 from .host import say
@@ -12,6 +14,8 @@ from .results import MILLISECONDS, RATE, Bars, Line, Result, Row, Target, median
 
 LEAST_CHECKPOINTS = 3
 POLL_SECONDS = 0.25
+STEAL_COLUMN = 8
+DISKLESS = "Downey with its files in memory"
 
 
 @dataclass
@@ -37,9 +41,35 @@ class Checkpoints:
             time.sleep(POLL_SECONDS)
 
 
+def stolen_seconds() -> float:
+    """For how long the host of this virtual machine has held up each processor, on average."""
+    ticks = int(Path("/proc/stat").read_text().split()[STEAL_COLUMN])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
+def paced(
+    system: Downey, clients: int, rate: int, seconds: int, checkpoints: Checkpoints | None = None
+) -> Json:
+    """The report of an open loop, with the share of its time that the host took."""
+    say(f"  {rate:,} a second for {seconds} s")
+    began, stolen = time.monotonic(), stolen_seconds()
+    system.load_options = [f"--rate={rate}"]
+    try:
+        report = system.load(
+            clients,
+            seconds,
+            WARM_UP_SECONDS,
+            lambda: checkpoints.watch(system, seconds) if checkpoints else None,
+        )
+    finally:
+        system.load_options = []
+    return report | {"stolen": (stolen_seconds() - stolen) / (time.monotonic() - began)}
+
+
 def percentile_row(label: str, report: Json, target: Target | None = None) -> Row:
     detail = "median {p50:.2f} ms, p99.9 {p999:.1f} ms, longest {max:.1f} ms"
     detail = f"{detail.format(**report['latency_ms'])}; {report['seconds']:.0f} s"
+    detail += f", of which the host took {report['stolen']:.1%}"
     measure = f"Half load, 99th percentile: {label}"
     return Row(measure, report["latency_ms"]["p99"], MILLISECONDS, target, detail)
 
@@ -50,21 +80,16 @@ def half_load(bench: Bench) -> Result:
     assert isinstance(system, Downey)
     peaks = bench.interleave({Downey.name: (system, clients)})[Downey.name]
     rate, short = round(median(peaks) / 2), options.rounds * options.seconds
-    pace, checkpoints = [f"--rate={rate}"], Checkpoints([])
+    checkpoints = Checkpoints([])
 
-    say(f"  {rate:,} a second for {3 * short} s")
-    system.load_options = pace
-    try:
-        ours = bench.turn(system).load(
-            clients, 3 * short, WARM_UP_SECONDS, lambda: checkpoints.watch(system, 3 * short)
-        )
-    finally:
-        system.load_options = []
+    ours = paced(bench.turn(system), clients, rate, 3 * short, checkpoints)
     reports = {Downey.name: ours}
     for kind in (Echo, SyncedEcho):
         with bench.fresh(kind, BASE_SCALE) as echo:
-            echo.load_options = pace
-            reports[kind.name] = echo.load(clients, short, WARM_UP_SECONDS)
+            reports[kind.name.lower()] = paced(echo, clients, rate, short)
+    with bench.fresh_in_memory(BASE_SCALE) as diskless:
+        diskless.measure(clients, options.seconds, FIRST_WARM_UP_SECONDS)
+        reports[DISKLESS] = paced(diskless, clients, rate, 3 * short, Checkpoints([]))
 
     rows = [
         median_row("Half load: the peak rate", peaks, RATE),
@@ -77,7 +102,7 @@ def half_load(bench: Bench) -> Result:
             f"{checkpoints.ordered} of them by `/CHECKPOINT`",
         ),
         percentile_row(Downey.name, ours, Target("under", 10)),
-        *(percentile_row(kind.name.lower(), reports[kind.name]) for kind in (Echo, SyncedEcho)),
+        *(percentile_row(name, report) for name, report in reports.items() if report is not ours),
     ]
     percentiles = {name: [report["latency_ms"]["p99"]] for name, report in reports.items()}
     longest = [float(second["max_ms"]) for second in ours["series"][: 3 * short]]

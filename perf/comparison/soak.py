@@ -58,9 +58,13 @@ def schedule(seed: int, seconds: int) -> Iterator[tuple[float, str]]:
 def sample(pair: SoakedPair) -> dict[str, float]:
     assert pair.gateway
     sizes: dict[Path, int] = {}
+    counted: set[int] = set()
     for path in _files(pair.directory):
         with suppress(FileNotFoundError):
-            sizes[path.relative_to(pair.directory)] = path.stat().st_blocks * 512
+            # A store's tables have two names each.
+            if (found := path.stat()).st_ino not in counted:
+                counted.add(found.st_ino)
+                sizes[path.relative_to(pair.directory)] = found.st_blocks * 512
 
     def megabytes(has: Callable[[Path], bool]) -> float:
         return sum(size for path, size in sizes.items() if has(path)) / 1e6

@@ -231,7 +231,8 @@ impl Application {
                 programs.hooks.json_checks.insert(name, Arc::new(check));
             }
         }
-        for transaction in definitions.transactions.values() {
+        let takes_json = !programs.hooks.json_checks.is_empty();
+        for transaction in definitions.transactions.values().take_while(|_| takes_json) {
             if let Some(check) = self.json_check(transaction.program) {
                 programs.check_json(transaction.code, check);
             }

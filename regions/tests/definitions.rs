@@ -148,13 +148,18 @@ fn each_of_many_codes_runs_although_few_have_actors() {
     World::run(1, async |world| {
         let mut site = Site::start(&world, &Plan::new(&format!("{STAGE_1}{codes}"), &[])).await;
         let hub = site.hub().await;
-        assert!(hub.supervisor.actors().len() < 400);
+        assert!(hub.supervisor.actors().len() < 100 && hub.queues.made().count() < 10);
         assert_eq!(describe(hub.enter(entry("X999 SAY HELLO", None)).await), "HELLO");
         succeed(&hub, "/PSTOP TRAN X998").await;
         hub.enter_for_later(entry("X998 ADD A 1", None), Route::Nowhere).await.unwrap();
+        succeed(&hub, "/STOP TRAN X994").await;
+        succeed(&hub, "UPD TRAN NAME(X993) SET(CLASS(7))").await;
         site.crash(&world).await;
 
         let hub = site.hub().await;
+        assert!(hub.queues.made().count() < 10);
+        assert!(describe(hub.enter(entry("X994 SAY HELLO", None)).await).contains("DFS065"));
+        assert_eq!(hub.queues[&"X993".parse().unwrap()].definition.class, 7);
         hub.enter(entry("T SEND X997 ADD A 10", None)).await.unwrap();
         pause(500).await;
         assert_eq!(describe(hub.enter(entry("X996 GET A", None)).await), "A=10");

@@ -98,7 +98,7 @@ fn checkpoints_do_not_pile_up_files() {
         for taken in 1.. {
             let _ = rewrite_all(&system.store);
             system.store.checkpoint().await.unwrap();
-            let files = files_under(&folder.path().join("store"));
+            let files = files_under(&folder.path().join("store/keyspaces"));
             if taken >= 40 && files < 40 {
                 break;
             }

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use downey_config::settings::Layers;
-use downey_config::{Definitions, Depth, Report, Settings};
+use downey_config::{Definitions, Depth, Reader, Report, Settings};
 use downey_regions::Programs;
 
+use super::cache::Cache;
 use super::{Failure, Outcome, Product, output};
 
 pub const SETTINGS_FILE: &str = "downey.toml";
@@ -72,7 +73,7 @@ impl Folder {
     /// What the source in `defs/` and the application define. Errors go to standard error. Warnings
     /// alone are only counted there, since source from a mainframe has pages of them.
     pub fn definitions(&self, product: &Product) -> Outcome<Definitions> {
-        let report = self.read_source(product)?;
+        let report = self.read_source(product, |reader| reader.finish(Depth::Full))?;
         if !report.problems.is_empty() {
             let (summary, path) = (report.summary(), self.path.display());
             output::note(format_args!("{summary}. `downey check {path}` shows each."));
@@ -80,18 +81,26 @@ impl Folder {
         Ok(report.definitions)
     }
 
-    /// As [`Folder::definitions`], with each warning in full.
-    pub fn definitions_with_warnings(&self, product: &Product) -> Outcome<Definitions> {
-        let report = self.read_source(product)?;
+    /// As [`Folder::definitions`], with each warning in full, and by way of `cache`.
+    pub fn definitions_to_serve(
+        &self,
+        product: &Product,
+        cache: &mut Cache,
+    ) -> Outcome<Definitions> {
+        let report = self.read_source(product, |reader| cache.finish(reader))?;
         output::note_problems(&report);
         Ok(report.definitions)
     }
 
-    fn read_source(&self, product: &Product) -> Outcome<Report> {
+    fn read_source(
+        &self,
+        product: &Product,
+        finish: impl FnOnce(Reader) -> Report,
+    ) -> Outcome<Report> {
         self.require_system(product)?;
         let (reader, defs) = (product.reader(), self.path.join(DEFS_FOLDER));
         let reader = if defs.symlink_metadata().is_ok() { reader.path(defs) } else { reader };
-        let report = reader.finish(Depth::Full);
+        let report = finish(reader);
         if report.has_errors() {
             output::note_problems(&report);
             return Err(Failure::new(format_args!(

@@ -1,5 +1,6 @@
 //! The command line, which the stock binary and every application's binary share.
 
+mod cache;
 mod commands;
 mod credentials;
 mod failure;

@@ -159,7 +159,7 @@ impl Hub {
             }
         }
         if !on {
-            self.queues.values().filter(|queue| queue.waiting() > 0).for_each(|it| it.reconsider());
+            self.queues.made().filter(|queue| queue.waiting() > 0).for_each(|it| it.reconsider());
         }
     }
 

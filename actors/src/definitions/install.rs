@@ -74,7 +74,7 @@ impl Hub {
         if self.settings.system.environment != Environment::Dbctl {
             self.install_queues(&new, &named(Kind::Tran), &mut staffing);
         }
-        self.fast_path.follow(&self.store, &self.programs, &self.queues);
+        self.fast_path.follow(&self.store, &self.programs, &self.queues, &new);
         staffing.programs_changed = !programs.is_empty() || !named(Kind::Rtc).is_empty();
         if !(databases.is_empty() && programs.is_empty()) {
             self.registry.staleness.send_replace(());
@@ -206,13 +206,11 @@ impl Hub {
                 seat.dismiss();
             }
         }
-        let stirred = |code, queue: &Queue| {
-            staffing.changed.contains(code) || staffing.programs_changed && queue.waiting() > 0
+        let is_stirred = |queue: &Queue| {
+            staffing.changed.contains(&queue.definition.code)
+                || staffing.programs_changed && queue.waiting() > 0
         };
-        self.queues
-            .iter()
-            .filter(|(code, it)| stirred(code, it))
-            .for_each(|(_, it)| it.reconsider());
+        self.queues.made().filter(|it| is_stirred(it)).for_each(|it| it.reconsider());
         if staffing.programs_changed {
             self.staff_fast_path().await?;
         }

@@ -261,7 +261,9 @@ impl Hub {
         let layout = Arc::new(self.msc.layout.load().after(network, stopped_paths, &self.store));
         self.msc.layout.store(layout.clone());
         self.msc.is_used.store(!layout.network.paths.is_empty(), Ordering::Release);
-        for (code, queue) in self.queues.iter() {
+        let remote = layout.network.codes.keys().filter_map(|code| self.queues.get(code));
+        for queue in self.queues.made().filter(|it| it.is_remote()).chain(remote) {
+            let code = &queue.definition.code;
             let link = layout.path_of_code(*code).and_then(|path| path.link.clone());
             queue.set_outlet(layout.network.codes.contains_key(code), link);
         }

@@ -9,11 +9,11 @@ use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use downey_config::{Name, Transaction};
+use downey_config::{Definitions, Name, Transaction};
 use downey_runtime::supervision::Handle;
 use downey_runtime::{Store, UnitError};
 
-use super::Queue;
+use super::{Queue, Queues};
 use crate::current::Table;
 use crate::exchange::Live;
 use crate::message::Message;
@@ -53,7 +53,8 @@ impl FastPath {
         &self,
         store: &Store,
         programs: &Table<Name, Arc<Program>>,
-        queues: &Table<Name, Arc<Queue>>,
+        queues: &Queues,
+        definitions: &Definitions,
     ) {
         let (mut groups, mut routes) = (BTreeMap::new(), BTreeMap::new());
         for (&name, program) in programs.iter() {
@@ -63,9 +64,9 @@ impl FastPath {
             }
             let known = self.groups.get(&name).filter(|it| Arc::ptr_eq(&it.program, program));
             let group = known.cloned().unwrap_or_else(|| Arc::new(Queue::group(store, program)));
-            let exclusive = queues.values().map(|queue| &queue.definition);
-            for code in exclusive.filter(|it| it.program == name && definition.fast_path.is_some())
-            {
+            let exclusive = (definitions.transactions.values())
+                .filter(|it| it.program == name && definition.fast_path.is_some());
+            for code in exclusive.filter(|it| queues.contains_key(&it.code)) {
                 routes.entry(code.code).or_insert((group.clone(), false));
             }
             for route in &definition.routing_codes {

@@ -10,6 +10,7 @@ mod fast_path;
 mod moving;
 mod porter;
 mod shared;
+mod table;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use downey_runtime::{Key, Order, Position, Store, StoredQueue, Unit, UnitError, 
 pub(crate) use fast_path::FastPath;
 pub use fast_path::{FastPathExit, Routing};
 use parking_lot::Mutex;
+pub use table::Queues;
 use tokio::sync::Notify;
 
 use crate::Program;

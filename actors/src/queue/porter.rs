@@ -3,55 +3,54 @@
 //! Input for a queue without an actor returns to its terminal, which logs it, as it does while an
 //! actor restarts. So every first message is a stored one, and the porter has only those to watch.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use downey_config::Name;
 use downey_runtime::supervision::{Child, Fault, Place};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 
-use super::{Queue, QueueActor};
+use super::QueueActor;
+use crate::message::QueueKind;
 use crate::{Hub, groups};
 
-/// So many queues have their actors from the start, whether they have work or not.
-const STARTED_AT_ONCE: usize = 256;
+/// A system with no more codes than this starts all their actors, whether they have work or not.
+const FEW_CODES: usize = 256;
+/// The queues that a code's actor looks after. Another member of a plex may fill the second alone.
+const KINDS: [u8; 2] = [QueueKind::Input as u8, QueueKind::Suspended as u8];
 
 impl QueueActor {
     /// The recipes for the queues' actors that start with the tree, and for one that starts the rest.
     pub fn children(hub: &Arc<Hub>) -> Vec<Child> {
-        let (mut children, mut dormant) = (Vec::new(), Vec::new());
-        for queue in hub.queues.values() {
-            // Fast Path input can be suspended without ever having been on its code's queue.
-            let is_expedited = queue.is_exclusive() || queue.definition.fast_path.is_some();
-            if children.len() < STARTED_AT_ONCE || is_expedited || queue.suspended() > 0 {
-                children.push(Self::child(hub, queue));
-            } else {
-                dormant.push(queue.clone());
-            }
+        if hub.queues.keys().nth(FEW_CODES).is_none() {
+            return hub.queues.values().map(|queue| Self::child(hub, queue)).collect();
         }
-        if !dormant.is_empty() {
-            let (hub, dormant) = (hub.clone(), Arc::new(dormant));
-            let watch = move || watch(hub.clone(), dormant.clone());
-            children.push(Child::task("porter", Place::Shared, watch));
-        }
-        children
+        let at_once = needed_at_once(hub);
+        let queues = at_once.iter().filter_map(|code| hub.queues.get(code));
+        let shared = hub.clone();
+        let porter = Child::task("porter", Place::Shared, move || watch(shared.clone()));
+        queues.map(|queue| Self::child(hub, queue)).chain([porter]).collect()
     }
 }
 
-async fn watch(hub: Arc<Hub>, dormant: Arc<Vec<Arc<Queue>>>) -> Result<(), Fault> {
-    let mut arrivals: FuturesUnordered<_> = dormant.iter().map(first_message).collect();
-    while let Some(queue) = arrivals.next().await {
-        if hub.queues.get(&queue.definition.code).is_some_and(|now| Arc::ptr_eq(now, queue)) {
+/// The codes that have messages, and those of Fast Path, whose input can be suspended without ever
+/// having been on its code's queue.
+fn needed_at_once(hub: &Hub) -> BTreeSet<Name> {
+    let filled =
+        KINDS.into_iter().flat_map(|kind| hub.store.filled_queues(kind)).map(|(code, _)| code);
+    let definitions = hub.registry.in_force();
+    let exclusive = definitions.programs.values().filter(|program| program.fast_path.is_some());
+    let exclusive = BTreeSet::from_iter(exclusive.map(|program| program.name));
+    let expedited = (definitions.transactions.values())
+        .filter(|code| code.fast_path.is_some() || exclusive.contains(&code.program));
+    filled.chain(expedited.map(|code| code.code)).collect()
+}
+
+async fn watch(hub: Arc<Hub>) -> Result<(), Fault> {
+    let mut codes = hub.store.first_messages(&KINDS);
+    while let Some(code) = codes.recv().await {
+        if let Some(queue) = hub.queues.get(&code) {
             hub.supervisor.add(groups::QUEUES, QueueActor::child(&hub, queue));
         }
     }
     Ok(())
-}
-
-async fn first_message(queue: &Arc<Queue>) -> &Arc<Queue> {
-    let seen = queue.stored.grown_at();
-    // A region may have taken a message already, and may suspend it.
-    if seen == 0 && queue.stored.depth() == 0 {
-        queue.stored.grown_past(seen).await;
-    }
-    queue
 }

@@ -82,8 +82,8 @@ impl Scheduler {
         for switches in programs.chain(hub.classes.values().map(|class| &**class)) {
             switches.load(&hub.store).await?;
         }
-        let filled = hub.queues.iter().filter(|(_, queue)| queue.observe() > 0);
-        let ready = filled.map(|(&code, _)| (code, 0)).collect();
+        let filled = hub.queues.made().filter(|queue| queue.observe() > 0);
+        let ready = filled.map(|queue| (queue.definition.code, 0)).collect();
         Ok(Self { hub, ready, turns: 0, frozen: false })
     }
 

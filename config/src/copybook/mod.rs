@@ -57,7 +57,7 @@ impl Item {
 }
 
 /// What the bytes of an item mean.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 #[non_exhaustive]
 pub enum Kind {
     /// Its children say.
@@ -81,7 +81,7 @@ pub enum Kind {
 }
 
 /// What a numeric picture says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
 pub struct Number {
     /// The digits that are stored.
     pub digits: u8,
@@ -92,7 +92,7 @@ pub struct Number {
 }
 
 /// Where a signed `DISPLAY` number has its sign.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, bincode::Encode, bincode::Decode)]
 pub struct SignPlace {
     /// At the start, not the end.
     pub leading: bool,

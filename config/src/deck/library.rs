@@ -59,9 +59,10 @@ impl Library {
     }
 
     /// Finds the members that decks copy, and loads those that lie beside a deck but were not
-    /// asked for. Among files of one name, it takes those that are `source`.
-    pub fn link(&mut self, is_source: impl Fn(&Text) -> bool) {
-        let (mut at, mut neighbours) = (0, files::Neighbours::default());
+    /// asked for. Among files of one name, it takes those that are `source`. It says whether it
+    /// looked on the disk.
+    pub fn link(&mut self, is_source: impl Fn(&Text) -> bool) -> bool {
+        let (mut at, mut neighbours, mut has_looked) = (0, files::Neighbours::default(), false);
         while let Some(deck) = self.decks.get(at) {
             let text = deck.text.as_ref().ok().filter(|text| deck.copied || is_source(text));
             let (folder, on_disk) = (folder_of(&deck.name), deck.on_disk);
@@ -69,6 +70,7 @@ impl Library {
                 let place = (folder.clone(), member);
                 let known = self.places.get(&place).into_iter().flatten();
                 if on_disk && known.copied().all(|other| other == at) {
+                    has_looked = true;
                     let own = self.decks[at].name.clone();
                     for file in neighbours.load(&folder, &place.1, Path::new(&own)) {
                         self.add(file, true);
@@ -84,6 +86,7 @@ impl Library {
             }
             at += 1;
         }
+        has_looked
     }
 
     /// The decks that a `COPY` of `member` in the deck `from` could mean.

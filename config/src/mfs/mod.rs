@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 pub use code_page::{from_ebcdic, to_ebcdic};
 
+use bincode::{Decode, Encode};
+
 use crate::Name;
 
 /// The bits of a field's attribute, as a program gives them.
@@ -27,7 +29,7 @@ pub mod attribute {
 }
 
 /// The format library.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Formats {
     /// Each `FMT`.
     pub formats: BTreeMap<Name, Arc<Format>>,
@@ -40,7 +42,7 @@ pub struct Formats {
 }
 
 /// A `FMT`.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Format {
     /// Its layouts for 3270 displays.
     pub devices: Vec<Device>,
@@ -49,7 +51,7 @@ pub struct Format {
 }
 
 /// The size of a screen.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct Size {
     /// Its height.
     pub lines: u16,
@@ -68,7 +70,7 @@ impl Size {
 }
 
 /// A `DEV`, with its `DIV`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Device {
     /// The screen that it is for.
     pub size: Size,
@@ -89,7 +91,7 @@ pub struct Device {
 }
 
 /// What a PF key does.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub enum Key {
     /// It enters the screen, with this text.
     Literal(Vec<u8>),
@@ -98,7 +100,7 @@ pub enum Key {
 }
 
 /// A control function.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Function {
     /// `NEXTPP`.
     NextPhysicalPage,
@@ -115,7 +117,7 @@ pub enum Function {
 }
 
 /// What pads a short field.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Fill {
     /// This character.
     With(u8),
@@ -126,7 +128,7 @@ pub enum Fill {
 }
 
 /// A `DPAGE`.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct DevicePage {
     /// Its label.
     pub name: Option<Name>,
@@ -141,7 +143,7 @@ pub struct DevicePage {
 }
 
 /// A `DFLD`.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct DeviceField {
     /// Its label.
     pub name: Option<Name>,
@@ -164,7 +166,7 @@ pub struct DeviceField {
 }
 
 /// Which orderings satisfy an operator.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct Comparison(pub(crate) [bool; 3]);
 
 impl Comparison {
@@ -182,7 +184,7 @@ impl Comparison {
 }
 
 /// An `IF` of a `TABLE`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Test {
     /// How the field compares with the operand.
     pub comparison: Comparison,
@@ -193,7 +195,7 @@ pub struct Test {
 }
 
 /// What a [`Test`] compares a field with.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub enum Operand {
     /// Its text with this.
     Data(Vec<u8>),
@@ -202,7 +204,7 @@ pub enum Operand {
 }
 
 /// What follows a [`Test`] that holds.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
 pub enum Consequence {
     /// This function; none for `NOFUNC`.
     Run(Option<Function>),
@@ -211,7 +213,7 @@ pub enum Consequence {
 }
 
 /// A `MSG`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Message {
     /// Its label.
     pub name: Name,
@@ -230,7 +232,7 @@ pub struct Message {
 }
 
 /// An `LPAGE`.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct LogicalPage {
     /// `SOR`.
     pub device_pages: Vec<Name>,
@@ -245,7 +247,7 @@ pub struct LogicalPage {
 }
 
 /// A `SEG`.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Segment {
     /// `GRAPHIC=NO`.
     pub keeps_case: bool,
@@ -254,7 +256,7 @@ pub struct Segment {
 }
 
 /// An `MFLD`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Field {
     /// Its label.
     pub label: Option<Name>,
@@ -292,7 +294,7 @@ impl Field {
 }
 
 /// What an `MFLD` holds.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub enum Content {
     /// The program's or the user's data.
     Data,

@@ -1,7 +1,9 @@
 //! What `EXIT=` asks to have captured.
 
+use bincode::{Decode, Encode};
+
 /// What is captured of the changes to one segment type.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct Capture {
     /// What a change carries.
     pub parts: CapturedParts,
@@ -14,7 +16,7 @@ pub struct Capture {
 }
 
 /// The optional parts of a captured change.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct CapturedParts {
     /// The concatenated key.
     pub key: bool,

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use bincode::{Decode, Encode};
+
 use crate::{Capture, Name, Origin, Relations, SecondaryIndex, Storage, limits};
 
 /// A database: its organisation and its hierarchy of segment types.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Dbd {
     /// The database's name.
     pub name: Name,
@@ -109,7 +111,7 @@ impl Dbd {
 }
 
 /// How IMS would store a database.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 #[allow(missing_docs, reason = "IMS's own names")]
 pub enum Organisation {
     Hdam,
@@ -129,7 +131,7 @@ pub enum Organisation {
 }
 
 /// One `SEGM` and its fields.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct SegmentType {
     /// The segment's name.
     pub name: Name,
@@ -164,7 +166,7 @@ impl SegmentType {
 }
 
 /// Which field orders twins.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct SequenceField {
     /// Its index in [`SegmentType::fields`].
     pub field: usize,
@@ -173,7 +175,7 @@ pub struct SequenceField {
 }
 
 /// Where a new twin goes among those with no key or an equal key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Encode, Decode)]
 pub enum InsertRule {
     /// Ahead of them all.
     First,
@@ -185,7 +187,7 @@ pub enum InsertRule {
 }
 
 /// A named run of bytes in a segment.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Field {
     /// The field's name.
     pub name: Name,
@@ -198,7 +200,7 @@ pub struct Field {
 }
 
 /// A field as the catalog keywords describe it.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct DescribedField {
     /// Its `NAME`, if it has one.
     pub field: Option<Name>,
@@ -215,7 +217,7 @@ pub struct DescribedField {
 }
 
 /// The `TYPE=` of a field.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Encode, Decode)]
 pub enum FieldKind {
     /// `C`: text.
     #[default]

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use bincode::{Decode, Encode};
+
 use crate::{Name, ResponseMode};
 
 /// The logon and user descriptors, by name.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Descriptors {
     /// Type `L`.
     pub logons: BTreeMap<Name, Descriptor>,
@@ -14,7 +16,7 @@ pub struct Descriptors {
 }
 
 /// One descriptor.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Descriptor {
     /// A user's LTERMs. With none, there is one that has the user's name.
     pub lterms: Vec<Name>,

@@ -1,9 +1,11 @@
 //! What ties segments together besides their hierarchy: indexes and logical relationships.
 
+use bincode::{Decode, Encode};
+
 use crate::Name;
 
 /// An `XDFLD` with the `LCHILD` before it.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct SecondaryIndex {
     /// The name by which an SSA asks for the search field.
     pub name: Name,
@@ -28,7 +30,7 @@ pub struct SecondaryIndex {
 }
 
 /// A run of bytes in an index entry.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct IndexPart {
     /// Where they come from.
     pub origin: Origin,
@@ -39,7 +41,7 @@ pub struct IndexPart {
 }
 
 /// Where a part of an index entry comes from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Origin {
     /// A `TYPE=C` field of the source.
     Text,
@@ -52,7 +54,7 @@ pub enum Origin {
 }
 
 /// A segment type in any database.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct SegmentName {
     /// The database.
     pub dbd: Name,
@@ -61,7 +63,7 @@ pub struct SegmentName {
 }
 
 /// A segment type's part in logical relationships.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Relations {
     /// The first letter of `RULES=`.
     pub insert: Rule,
@@ -90,7 +92,7 @@ pub struct Relations {
 }
 
 /// How far an update through a logical relationship reaches.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Encode, Decode)]
 pub enum Rule {
     /// `P`.
     Physical,

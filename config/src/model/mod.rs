@@ -21,10 +21,12 @@ pub use psb::*;
 pub use storage::*;
 pub use system::*;
 
+use bincode::{Decode, Encode};
+
 use crate::Name;
 
 /// Everything that a system defines. References between members have been checked.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Definitions {
     /// What they were read from.
     pub provenance: crate::Provenance,

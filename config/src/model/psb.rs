@@ -1,9 +1,11 @@
 //! A program's view of the system.
 
+use bincode::{Decode, Encode};
+
 use crate::{Name, SubsetSensitivity};
 
 /// The PCBs that a program receives.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Psb {
     /// The PSB's name.
     pub name: Name,
@@ -36,7 +38,7 @@ impl Psb {
 }
 
 /// A `PCB TYPE=TP`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct AlternatePcb {
     /// Its label or `PCBNAME`.
     pub name: Option<Name>,
@@ -51,7 +53,7 @@ pub struct AlternatePcb {
 }
 
 /// A `PCB TYPE=DB` or `TYPE=GSAM`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct DatabasePcb {
     /// Its label or `PCBNAME`.
     pub name: Option<Name>,
@@ -78,7 +80,7 @@ impl DatabasePcb {
 }
 
 /// A `SENSEG`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct SensitiveSegment {
     /// The segment type.
     pub name: Name,
@@ -101,7 +103,7 @@ impl SensitiveSegment {
 }
 
 /// A `SENFLD`.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
 pub struct SensitiveField {
     /// The field.
     pub name: Name,
@@ -112,7 +114,7 @@ pub struct SensitiveField {
 }
 
 /// Processing options: up to four letters, padded with blanks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct Procopt(pub [u8; 4]);
 
 impl Procopt {

@@ -1,12 +1,14 @@
 //! What only some organisations have: partitions, areas, Fast Path's extras and GSAM's file.
 
+use bincode::{Decode, Encode};
+
 use crate::{Dbd, Name, Organisation};
 
 /// The most partitions that a HALDB may have.
 pub const MAX_PARTITIONS: usize = 1001;
 
 /// The parts of a [`Dbd`] that depend on its organisation.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Encode, Decode)]
 pub struct Storage {
     /// A HALDB's `INIT.PART` commands.
     pub partitions: Vec<Partition>,
@@ -23,7 +25,7 @@ pub struct Storage {
 }
 
 /// A range of a HALDB's root keys.
-#[derive(Debug, Clone, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Partition {
     /// Its name.
     pub name: Name,
@@ -32,7 +34,7 @@ pub struct Partition {
 }
 
 /// A partition's highest key. One that is shorter than the root's key is filled with X'FF'.
-#[derive(Debug, Clone, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct HighKey {
     /// Its bytes.
     pub bytes: Vec<u8>,
@@ -65,7 +67,7 @@ impl HighKey {
 ///
 /// Where an LTERM is the key, its name is stored in eight bytes after the segment's own. They
 /// count in [`SegmentType::bytes`](crate::SegmentType::bytes), and programs do not see them.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub enum Ownership {
     /// `NO`: the key is in the segment.
     #[default]
@@ -79,7 +81,7 @@ pub enum Ownership {
 }
 
 /// A GSAM database's `DATASET`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub struct GsamFile {
     /// `DD1`: the name under which a job is given the file to read.
     pub input: Name,
@@ -92,7 +94,7 @@ pub struct GsamFile {
 }
 
 /// How a GSAM file is divided into records.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum RecordFormat {
     /// `F` and `FB`.
     Fixed,
@@ -103,7 +105,7 @@ pub enum RecordFormat {
 }
 
 /// `SENSEG SSPTR=`: a bit for each subset pointer, the first lowest.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub struct SubsetSensitivity {
     /// Those that a program may start from.
     pub read: u8,

@@ -1,9 +1,11 @@
 //! What stage-1 source defines.
 
+use bincode::{Decode, Encode};
+
 use crate::Name;
 
 /// A `DATABASE`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Database {
     /// The DBD's name.
     pub name: Name,
@@ -12,7 +14,7 @@ pub struct Database {
 }
 
 /// An `APPLCTN`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Program {
     /// The name of the program and of its PSB.
     pub name: Name,
@@ -37,7 +39,7 @@ impl Program {
 }
 
 /// An `RTCODE`: a name by which Fast Path input reaches a program.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Encode, Decode)]
 pub struct RoutingCode {
     /// The name.
     pub code: Name,
@@ -46,7 +48,7 @@ pub struct RoutingCode {
 }
 
 /// A `TRANSACT`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Transaction {
     /// The transaction code.
     pub code: Name,
@@ -141,7 +143,7 @@ impl Transaction {
 }
 
 /// Whose authority counts for the commands of a transaction's program.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub enum Aoi {
     /// `NO`: it may not call `CMD`.
     #[default]
@@ -155,7 +157,7 @@ pub enum Aoi {
 }
 
 /// A `NAME`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Lterm {
     /// The logical terminal's name.
     pub name: Name,
@@ -178,7 +180,7 @@ impl Lterm {
 }
 
 /// A `TERMINAL`.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Encode, Decode)]
 pub struct Terminal {
     /// Its `NAME`, or `LnPm` for the mth on line n. Without one, each LTERM is a terminal.
     pub node: Option<Name>,
@@ -189,7 +191,7 @@ pub struct Terminal {
 }
 
 /// When a terminal's input is refused until it has had its reply.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub enum ResponseMode {
     /// `NORESP`.
     #[default]

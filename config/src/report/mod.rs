@@ -6,6 +6,7 @@ use std::fmt::Write as _;
 use std::ops::Range;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use bincode::{Decode, Encode};
 use serde_json::{Value, json};
 
 pub(crate) use problems::{Problems, Spot, suggest};
@@ -15,7 +16,7 @@ pub(crate) use crate::wording::nearest;
 use crate::{Definitions, Name};
 
 /// Whether a problem stops a system from starting.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
 pub enum Severity {
     /// It does.
     Error,
@@ -24,7 +25,7 @@ pub enum Severity {
 }
 
 /// One thing that is wrong. Its texts hold no control characters.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub struct Problem {
     /// How bad it is.
@@ -44,7 +45,7 @@ pub struct Problem {
 }
 
 /// What a read found.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Encode, Decode)]
 pub struct Report {
     /// Fit to run only after a full read without errors; otherwise as much as could be read.
     pub definitions: Definitions,
@@ -54,7 +55,7 @@ pub struct Report {
     pub errors: usize,
     /// The number of warnings, listed or not.
     pub warnings: usize,
-    others: Vec<(&'static str, Name)>,
+    others: Vec<(String, Name)>,
 }
 
 impl Report {

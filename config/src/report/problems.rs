@@ -125,6 +125,7 @@ impl Problems {
             Problem { severity, file, line, message, remedy, source, marked }
         };
         let problems = self.noted.into_iter().map(resolve).collect();
+        let others = others.into_iter().map(|(kind, name)| (kind.into(), name)).collect();
         Report { definitions, problems, errors: self.errors, warnings: self.warnings, others }
     }
 }

@@ -11,6 +11,8 @@ use attributes::{Attribute, Keyword, NO_TIME_LIMIT};
 pub use editing::Edit;
 pub use script::{read_export, write_export};
 
+use bincode::{Decode, Encode};
+
 use crate::{Database, Name, Program, Transaction};
 
 /// Stands for the program of a model that names none.
@@ -19,7 +21,7 @@ const UNSET: Name = Name::new("$NOTSET$");
 pub const DEFAULT: &str = "DEFAULT";
 
 /// The kinds of resource. Each may refer only to those before it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 #[allow(missing_docs, reason = "IMS's own names")]
 pub enum Kind {
     Db,
@@ -29,7 +31,7 @@ pub enum Kind {
 }
 
 /// Resources, or descriptors, of one kind.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Type {
     /// Whether they are descriptors.
     pub descriptor: bool,
@@ -38,7 +40,7 @@ pub struct Type {
 }
 
 /// One resource or descriptor.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct Id {
     /// What it is.
     pub of: Type,
@@ -108,7 +110,7 @@ impl fmt::Display for Id {
 }
 
 /// A transaction, with what its program decides about it.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Tran {
     code: Transaction,
     /// The time limit, which the model has in a unit that depends on the program.
@@ -117,20 +119,20 @@ pub struct Tran {
 }
 
 /// A program, without its routing codes.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Pgm {
     program: Program,
     generated: bool,
 }
 
 /// A routing code.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Rtc {
     program: Name,
     inquiry: bool,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 enum Body {
     Db(Database),
     Pgm(Pgm),
@@ -139,7 +141,7 @@ enum Body {
 }
 
 /// The attributes of one resource or descriptor.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Encode, Decode)]
 pub struct Resource {
     body: Body,
     /// For a descriptor, whether it is the default.

@@ -1,5 +1,6 @@
 //! Reading definitions.
 
+mod cached;
 mod commands;
 mod copies;
 mod declared;

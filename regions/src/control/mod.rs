@@ -15,7 +15,7 @@ use std::time::Duration;
 use downey_actors::definitions::Occasion;
 use downey_actors::shutdown::Shutdown;
 use downey_actors::{Hub, Presence};
-use downey_config::{Definitions, Settings};
+use downey_config::{Definitions, Settings, Transaction};
 use downey_runtime::supervision::{Budget, Ending, Fault, Tree};
 use downey_runtime::{Core, DataFolder, Env, OpenError, Restart, Store};
 use downey_wire::http::{Endpoints, Role, Status};
@@ -249,16 +249,29 @@ impl ControlRegion {
         let secure =
             (!endpoints.tls.is_empty()).then(|| format!("; TLS on {}", endpoints.tls.join(", ")));
         tracing::info!("DFS994I {id} {kind} completed{listening}{}", secure.unwrap_or_default());
-        let absent = hub.queues.values().filter(|queue| {
-            !queue.is_remote() && !*queue.program.installed && !queue.program.definition.batch
-        });
-        let absent: Vec<_> = absent.map(|queue| queue.definition.code.as_str()).collect();
-        if !absent.is_empty() {
-            let (count, some) = (absent.len(), absent[..absent.len().min(10)].join(", "));
-            tracing::warn!(
-                "this binary lacks the programs of {count} transactions, whose messages will wait: {some}"
-            );
-        }
+        warn_of_absent_programs(hub);
         self.hub.send_replace(Some(hub.clone()));
+    }
+}
+
+fn warn_of_absent_programs(hub: &Hub) {
+    const MOST_NAMED: usize = 10;
+    let absent = hub.programs.iter().filter(|(_, it)| !*it.installed && !it.definition.batch);
+    let absent = Vec::from_iter(absent.map(|(&name, _)| name));
+    if absent.is_empty() || hub.queues.is_empty() {
+        return;
+    }
+    let (definitions, remote) = (hub.registry.in_force(), hub.queues.made());
+    let remote = Vec::from_iter(remote.filter(|it| it.is_remote()).map(|it| it.definition.code));
+    let waits = |code: &&Transaction| {
+        absent.binary_search(&code.program).is_ok() && remote.binary_search(&code.code).is_err()
+    };
+    let mut waiting = definitions.transactions.values().filter(waits).map(|it| it.code.as_str());
+    let named = Vec::from_iter(waiting.by_ref().take(MOST_NAMED));
+    if !named.is_empty() {
+        let (count, some) = (named.len() + waiting.count(), named.join(", "));
+        tracing::warn!(
+            "this binary lacks the programs of {count} transactions, whose messages will wait: {some}"
+        );
     }
 }

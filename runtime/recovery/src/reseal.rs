@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use downey_config::Settings;
+use downey_config::{DEFINITIONS_CACHE, Settings};
 use downey_runtime::journal::{Shelf, Site, reseal};
 use downey_runtime::{DataFolder, Env};
 
@@ -27,6 +27,8 @@ pub fn reseal_system(env: &Env, settings: &Settings, data: &Path) -> Result<Rese
     let _claim = DataFolder::reseal(env, data, settings)?;
     // A crash in the recovery of one database leaves this behind.
     let _ = env.disk().remove(&data.join("scratch"));
+    // It is never sealed, so an encrypted system does without.
+    let _ = env.disk().remove(&data.join(DEFINITIONS_CACHE));
 
     // Each place, with the start of the names that are ours there.
     let site = Site::new(env, data, settings)?;

@@ -12,6 +12,7 @@ use fjall::config::{CompressionPolicy, HashRatioPolicy};
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Readable};
 
 use super::leisure::Leisure;
+use super::shrinker::Shrinker;
 use super::trickle::{PIECE_BYTES, Trickle};
 use super::{Change, Engine, Entries, Reader};
 use crate::env::Disk;
@@ -26,6 +27,7 @@ pub(crate) struct Fjall {
     database: Database,
     trickle: Trickle,
     leisure: Leisure,
+    shrinker: Shrinker,
 }
 
 impl Drop for Fjall {
@@ -77,8 +79,9 @@ impl Fjall {
                 .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
         })?;
-        let trickle = Trickle::new(keyspace.path().join("tables"));
-        Ok(Self { keyspace, database, trickle, leisure })
+        let tables = keyspace.path().join("tables");
+        let (trickle, shrinker) = (Trickle::new(tables.clone()), Shrinker::new(folder, tables));
+        Ok(Self { keyspace, database, trickle, leisure, shrinker })
     }
 }
 
@@ -95,6 +98,7 @@ impl Reader for Fjall {
 impl Engine for Fjall {
     fn write(&self, changes: &mut dyn Iterator<Item = Change<'_>>) -> io::Result<()> {
         self.leisure.note_write(self.keyspace.l0_table_count());
+        self.shrinker.start();
         let stalled = Instant::now();
         while self.keyspace.l0_table_count() > MAX_UNMERGED_RUNS
             && stalled.elapsed() < LONGEST_STALL

@@ -8,6 +8,7 @@ mod rows;
 mod run;
 mod runs;
 mod sealed;
+mod shrinker;
 mod trickle;
 
 use std::io;

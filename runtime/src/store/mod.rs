@@ -42,7 +42,7 @@ pub use rebuild::Rebuild;
 pub use replica::{AppendError, History, Replica};
 pub use site::Site;
 pub use snapshot::Snapshot;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 pub use self::core::{Core, Restart};
 use crate::engine::{Engine, Memory};
@@ -86,6 +86,8 @@ struct Tables {
     active: Overlay,
     frozen: VecDeque<Arc<Overlay>>,
     queues: IndexMap<QueueId, Arc<StoredQueue>, RandomState>,
+    /// Who hears of the first message on each queue of some kinds.
+    watcher: Option<(Vec<u8>, mpsc::UnboundedSender<downey_config::Name>)>,
     halted: bool,
     /// Set while only another system may make changes.
     read_only: bool,
@@ -125,12 +127,24 @@ impl Tables {
 
     fn restore_depth(&mut self, key: &[u8], depth: Option<&[u8]>, position: Position) {
         if let Some(id) = QueueId::of(key) {
-            let queue = self.queues.entry(id).or_default();
+            let queue = self.growing_queue(id);
             queue.set_depth(
                 depth.and_then(<[u8]>::first_chunk).copied().map_or(0, u64::from_le_bytes),
             );
             queue.grew(position);
         }
+    }
+
+    /// A queue that is about to grow.
+    fn growing_queue(&mut self, id: QueueId) -> &Arc<StoredQueue> {
+        let queue = self.queues.entry(id).or_default();
+        if let Some((kinds, watcher)) = &self.watcher
+            && kinds.contains(&id.kind)
+            && queue.grown_at() == 0
+        {
+            let _ = watcher.send(id.name);
+        }
+        queue
     }
 
     /// Turns a commit's queue work into changes; returns the queues that grow.
@@ -145,7 +159,10 @@ impl Tables {
         }
         let mut grown = Vec::new();
         for (id, (added, removed)) in counts {
-            let queue = self.queues.entry(id).or_default();
+            let queue = match added {
+                0 => self.queues.entry(id).or_default(),
+                _ => self.growing_queue(id),
+            };
             let depth = (queue.depth() + added).saturating_sub(removed);
             queue.set_depth(depth);
             commit.changes.insert(id.depth_key(), (depth > 0).then(|| depth.to_le_bytes().into()));
@@ -238,6 +255,19 @@ impl Store {
         let mut filled = Vec::from_iter(queues.map(|(id, queue)| (id.name, queue.depth())));
         filled.sort_unstable();
         filled
+    }
+
+    /// The owner of each queue of `kinds` that has had a message, and then of each other as it gets
+    /// its first. It ends the news of an earlier call.
+    pub fn first_messages(&self, kinds: &[u8]) -> mpsc::UnboundedReceiver<downey_config::Name> {
+        let ((watcher, owners), mut tables) = (mpsc::unbounded_channel(), self.0.tables.write());
+        for (id, queue) in &tables.queues {
+            if kinds.contains(&id.kind) && (queue.grown_at() > 0 || queue.depth() > 0) {
+                let _ = watcher.send(id.name);
+            }
+        }
+        tables.watcher = Some((kinds.into(), watcher));
+        owners
     }
 
     /// Whether the log or the checkpoints are so far behind that new work should wait.

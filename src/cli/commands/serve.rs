@@ -2,6 +2,7 @@
 
 use downey_regions::control::ControlRegion;
 
+use crate::cli::cache::Cache;
 use crate::cli::folder::Folder;
 use crate::cli::process::{self, StopRequest};
 use crate::cli::{Outcome, Product, server};
@@ -21,10 +22,18 @@ impl Serve {
         process::trace("info")?;
         process::raise_open_file_limit();
         let stop = StopRequest::listen(|| ())?;
-        let definitions = folder.definitions_with_warnings(product)?;
+        let mut cache = Cache::of(&folder.data());
+        let definitions = folder.definitions_to_serve(product, &mut cache)?;
         let settings =
             if free_ports { folder.settings_with_free_ports()? } else { folder.settings()? };
         let setup = server::setup(product, &folder, definitions, settings)?;
-        process::block_on(async { server::run(ControlRegion::open(setup)?, &stop).await })
+        process::block_on(async {
+            let (env, is_plain) = (setup.env.clone(), !setup.settings.encryption.is_on());
+            let control = ControlRegion::open(setup)?;
+            if is_plain {
+                cache.save(&env);
+            }
+            server::run(control, &stop).await
+        })
     }
 }

@@ -1,5 +1,9 @@
 //! The statements between `MSG` and `MSGEND`.
 
+use bincode::de::Decoder;
+use bincode::enc::Encoder;
+use bincode::error::{DecodeError, EncodeError};
+
 use super::values::{comparison, fill, is_literal, literal, subject, suffixed};
 use super::{Reference, Repeat};
 use crate::Name;
@@ -41,6 +45,23 @@ const SYSTEM_LITERALS: &[(&str, SystemLiteral)] = &[
     ("LPAGENO", SystemLiteral::PageNumber),
     ("LTMSG", SystemLiteral::Waiting),
 ];
+
+/// A literal is cached as its place in the table.
+impl bincode::Encode for SystemLiteral {
+    fn encode<E: Encoder>(&self, encoder: &mut E) -> Result<(), EncodeError> {
+        let place = SYSTEM_LITERALS.iter().position(|(_, known)| known == self);
+        place.ok_or(EncodeError::Other("no such literal"))?.encode(encoder)
+    }
+}
+
+impl<C> bincode::Decode<C> for SystemLiteral {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        let known = SYSTEM_LITERALS.get(usize::decode(decoder)?);
+        Ok(known.ok_or(DecodeError::Other("no such literal"))?.1)
+    }
+}
+
+bincode::impl_borrow_decode!(SystemLiteral);
 
 pub struct MessageDraft {
     pub is_output: bool,

@@ -202,7 +202,10 @@ impl Link {
             plex.heard.store(position, Ordering::Release);
             for ((kind, name), (came, left)) in news.queues {
                 let id = QueueId { kind, name };
-                let queue = tables.queues.entry(id).or_default();
+                let queue = match came {
+                    0 => tables.queues.entry(id).or_default(),
+                    _ => tables.growing_queue(id),
+                };
                 if !is_own {
                     plex.count(id, queue, (came, left));
                 }
