@@ -153,3 +153,28 @@ fn a_low_limit_on_open_files_is_raised() {
     let _idle: Vec<_> = (0..100).map(|_| server.open("http")).collect();
     assert_eq!(server.get("/v1/status").status, 200);
 }
+
+#[test]
+fn under_systemd_it_says_when_it_listens_and_gives_each_line_a_priority() {
+    let folder = Folder::bank();
+    folder.write("defs/absent", " APPLCTN GPSB=ABSENT\n TRANSACT CODE=ABSENT,MODE=SNGL\n");
+    let systemd = std::os::unix::net::UnixDatagram::bind(folder.join("notify")).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let service = || {
+        let mut shell = std::process::Command::new("sh");
+        let script = r#"export JOURNAL_STREAM=$(stat -Lc %d:%i /proc/$$/fd/2); exec "$@""#;
+        shell.args(["-c", script, "sh", env!("CARGO_BIN_EXE_downey"), "serve", folder.path()]);
+        shell.arg("--free-ports").env("NOTIFY_SOCKET", folder.join("notify"));
+        shell
+    };
+
+    let mut server = Server::spawn(&mut service(), &folder.join("data"));
+    let mut word = [0; 16];
+    let length = systemd.recv(&mut word).unwrap();
+    assert_eq!(&word[..length], b"READY=1\n");
+    assert_eq!(server.transact("BALANCE 7"), "OK 0");
+    assert_has(&run(&mut service(), "").stderr, "<3>error: STO001");
+    let journal = server.terminate().stderr;
+    assert_has(&journal, "<6>DFS994I");
+    assert_has(&journal, "<4>this binary lacks");
+}

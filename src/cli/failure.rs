@@ -5,6 +5,7 @@ use std::io;
 use std::path::Path;
 
 use super::output;
+use super::service::Journal;
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -27,7 +28,8 @@ impl Failure {
 
     pub fn report(&self) {
         if let Some(message) = &self.0 {
-            output::note(format_args!("error: {message}"));
+            let prefix = Journal::found().map_or("", |it| it.prefix(tracing::Level::ERROR));
+            output::note(format_args!("{prefix}error: {message}"));
         }
     }
 }

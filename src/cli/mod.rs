@@ -13,6 +13,7 @@ mod process;
 mod product;
 mod remote;
 mod server;
+mod service;
 mod web;
 
 use std::process::ExitCode;

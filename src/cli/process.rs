@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::service::Journal;
 use super::{Failure, Outcome, output};
 
 const TRACE_VARIABLE: &str = "DOWNEY_TRACE";
@@ -32,10 +33,13 @@ pub fn trace(level: &str) -> Outcome {
         ))
     })?;
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
         .with_ansi(output::has_colour(&io::stderr()))
         .with_target(false)
         .log_internal_errors(false);
+    let lines = match Journal::found() {
+        Some(journal) => lines.with_writer(journal).without_time().with_level(false).boxed(),
+        None => lines.with_writer(io::stderr).boxed(),
+    };
     let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
     Ok(())
 }

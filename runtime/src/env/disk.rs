@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -107,6 +107,17 @@ pub trait DiskFile: Send + Sync {
 
 pub(super) struct RealDisk;
 
+/// Files that root adds to another user's data folder would fail that user's next start.
+fn refuse_root(data: &Path) -> io::Result<()> {
+    match fs::metadata(data.join("log")).map(|log| log.uid()) {
+        Ok(owner) if owner != 0 => Err(io::Error::other(format!(
+            "it belongs to user {owner}, who could not read what root would write in it. Run the \
+             command with sudo -u '#{owner}'"
+        ))),
+        _ => Ok(()),
+    }
+}
+
 fn open_with_mode(file: &Path, mode: u32) -> io::Result<Box<dyn DiskFile>> {
     let mut options = File::options();
     Ok(Box::new(options.read(true).write(true).create(true).truncate(false).mode(mode).open(file)?))
@@ -121,9 +132,12 @@ impl Disk for RealDisk {
     }
 
     fn lock(&self, folder: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let folder = File::open(folder)?;
-        match folder.try_lock() {
-            Ok(()) => Ok(Box::new(folder)),
+        let lock = File::open(folder)?;
+        match lock.try_lock() {
+            Ok(()) if rustix::process::geteuid().is_root() => {
+                refuse_root(folder).map(|()| Box::new(lock) as _)
+            }
+            Ok(()) => Ok(Box::new(lock)),
             Err(TryLockError::WouldBlock) => Err(io::ErrorKind::WouldBlock.into()),
             Err(TryLockError::Error(error)) => Err(error),
         }
@@ -217,5 +231,26 @@ impl DiskFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn root_is_kept_out_of_another_users_data() {
+        let folder = tempfile::tempdir().unwrap();
+        refuse_root(folder.path()).expect("nobody has used it");
+        let log = folder.path().join("log");
+        fs::create_dir(&log).unwrap();
+        if rustix::process::geteuid().is_root() {
+            RealDisk.lock(folder.path()).expect("it is root's own");
+            std::os::unix::fs::chown(&log, Some(1), None).unwrap();
+            assert!(RealDisk.lock(folder.path()).is_err());
+        }
+        let owner = fs::metadata(&log).unwrap().uid();
+        let refusal = refuse_root(folder.path()).unwrap_err().to_string();
+        assert!(refusal.contains(&format!("sudo -u '#{owner}'")), "{refusal}");
     }
 }

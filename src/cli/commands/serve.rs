@@ -5,7 +5,7 @@ use downey_regions::control::ControlRegion;
 use crate::cli::cache::Cache;
 use crate::cli::folder::Folder;
 use crate::cli::process::{self, StopRequest};
-use crate::cli::{Outcome, Product, server};
+use crate::cli::{Outcome, Product, server, service};
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -33,6 +33,7 @@ impl Serve {
             if is_plain {
                 cache.save(&env);
             }
+            service::announce_readiness();
             server::run(control, &stop).await
         })
     }
