@@ -117,7 +117,7 @@ fn every_option_exists() {
 
 #[test]
 fn every_setting_exists() {
-    const FILE_ENDINGS: [&str; 7] = ["json", "md", "pem", "rs", "sh", "toml", "txt"];
+    const FILE_ENDINGS: [&str; 8] = ["cache", "json", "md", "pem", "rs", "sh", "toml", "txt"];
     const OTHER_FILES: [&str; 4] = ["[[request]]", "[dependencies]", "[package]", "[features]"];
     let layers = Layers::default();
     let keys: BTreeSet<_> = layers.defaults().map(|(key, _)| key).collect();

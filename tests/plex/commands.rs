@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Plex;
-use crate::harness::{Server, Signal, assert_has, run, wait_until};
+use crate::harness::{Process, Server, Signal, assert_has, run, wait_until};
 use crate::screens::emulator::Emulator;
 
 fn enter(member: &Server, body: Value) -> Value {
@@ -161,4 +161,20 @@ fn members_that_are_silent_fail_or_leave_are_named() {
     assert_eq!(all.matches("CHECKPOINT COMMAND IN PROGRESS").count(), 2, "{all}");
     first.wait().succeeds();
     second.wait().succeeds();
+}
+
+#[test]
+fn a_database_that_the_master_leaves_to_a_job_is_taken_by_no_other_member() {
+    let plex = Plex::new();
+    let [first, second, _third] = members(&plex);
+    first.command("CRE TRAN NAME(WAITING) SET(PGM(BALANCE),WFI(Y),CLASS(9))");
+    let mut job = plex.folder.command("run", &["BALANCE", "--in", "WAITING"]);
+    let _job = Process::spawn(job.args(plex.arguments(1, &[])));
+    wait_until("the job", || first.command("/DIS A REG")["text"].to_string().contains("BMP"));
+
+    let reply = enter(&first, json!({ "command": "/DBR DB ACCTDB TELLERDB" }))["text"].to_string();
+    assert_has(&reply, "DBN=ACCTDB RC=8");
+    assert_eq!(reply.matches("DBN=TELLERDB RC=0").count(), 3, "{reply}");
+    assert!(!reply.contains("DBN=ACCTDB RC=0"), "{reply}");
+    assert_eq!(second.transact("BALANCE 1"), "OK 0");
 }

@@ -196,10 +196,15 @@ impl Station {
             Aid::Other(_) => Action::Write(self.unlock()),
             Aid::Enter | Aid::Function(_) => self.take(pressed, around),
         };
-        if !matches!(action, Action::Write(_)) {
-            (self.paged, self.is_protected) = (None, matches!(action, Action::Clear(_)));
+        match action {
+            Action::Write(_) => {}
+            // The master's next message goes above its display, which stays.
+            Action::Next | Action::NextOrNone if self.master.is_in_use => self.is_protected = false,
+            _ => {
+                (self.paged, self.is_protected) = (None, matches!(action, Action::Clear(_)));
+                self.master.is_in_use = false;
+            }
         }
-        self.master.is_in_use &= matches!(action, Action::Write(_));
         Ok(action)
     }
 

@@ -133,9 +133,14 @@ fn the_masters_messages_scroll_above_a_display_that_stays() {
     desk.press(&[(23, 2, "=L")], "ENTER");
     assert_eq!(lines(&desk, [10, 12, 21, 22]), ["31", "ROW 21", "", ""]);
 
-    desk.enter(&[(23, 2, "/STO REG 1")], "ENTER");
+    desk.press(&[], "PA2");
+    desk.display.write(&desk.station.unlock()).unwrap();
+    assert!(desk.display.type_in(desk.address(23, 2), "/STO REG 1"));
+    log(&mut desk, "32");
+    assert_eq!(lines(&desk, [10, 12]), ["32", "ROW 21"]);
+    assert_eq!(desk.enter(&[], "ENTER").segments, [b"/STO REG 1"]);
     log(&mut desk, "DONE");
-    assert_eq!(lines(&desk, [9, 10, 12, 23]), ["31", "DONE", "ROW 1", ""]);
+    assert_eq!(lines(&desk, [9, 10, 12, 23]), ["32", "DONE", "ROW 1", ""]);
 
     // The next user sees nothing of this one's.
     desk.station.ask_for_user(&desk.around);

@@ -7,7 +7,8 @@ use super::{parse, words};
 pub fn redacted(text: &str) -> Option<String> {
     let start = text.trim_start_matches(|c: char| c.is_whitespace() || ",\u{feff}".contains(c));
     let first = words::split(&start[..start.floor_char_boundary(64)]);
-    let letters = first[0].text.trim_start_matches('/');
+    // A client does not know `console.command_character`, which may stand for the slash.
+    let letters = first[0].text.trim_start_matches(|c: char| c.is_ascii_punctuation());
     if letters.starts_with("SIG") || letters.starts_with("IAM") {
         return Some(format!("/{} ...", if letters.starts_with('S') { "SIGN" } else { "IAM" }));
     }
@@ -46,6 +47,7 @@ mod tests {
     fn only_what_may_be_a_password_is_left_out() {
         for (text, kept) in [
             ("/sign on ann hush", Some("/SIGN ...")),
+            ("!sign on ann hush", Some("/SIGN ...")),
             ("cre userid password('hush)') name(A)", Some("cre userid password(...) name(A)")),
             ("CRE USERID NAME(A) PASWORD(hush)", Some("CRE USERID ...")),
             ("CRAETE USERID NAME(A) PASSWORD(hush)", Some("CRAETE USERID ...")),

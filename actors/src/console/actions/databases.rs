@@ -439,6 +439,10 @@ pub(super) async fn apply(
             refused += 1;
             continue;
         }
+        if was_refused_by_master(call, change, &target).await? {
+            refused += 1;
+            continue;
+        }
         if target.part.is_none() {
             change.apply(hub, Resource::Database(name)).await?;
         } else {
@@ -491,6 +495,22 @@ fn job_in_the_way(call: &Call, change: Change, target: &Target) -> Option<(u16, 
         User::Job(region, job) => Some((region, job.request.psb())),
         _ => None,
     })
+}
+
+/// A member repeats a command that has taken effect for any of its databases. It must not take away
+/// one that the master has left to a job.
+async fn was_refused_by_master(
+    call: &Call,
+    change: Change,
+    target: &Target,
+) -> Result<bool, Trouble> {
+    let wanted = change.set & EXCLUDING;
+    if call.is_master || target.part.is_some() || wanted.is_empty() {
+        return Ok(false);
+    }
+    // That reads the stored stops, of which this member may not have heard yet.
+    call.hub.switch(Resource::Database(target.name()), Stopped::empty(), Stopped::empty()).await?;
+    Ok(!target.stopped().contains(wanted))
 }
 
 /// Automation waits for DFS0488I at the master terminal, so a refusal ends with one too.
