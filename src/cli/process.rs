@@ -53,6 +53,14 @@ pub fn raise_open_file_limit() {
     }
 }
 
+/// Has mimalloc take in what other threads have freed more often, and so in smaller lots. At its own
+/// pace, a region meets all that a checkpoint has freed at once, and stalls for over 10 ms.
+pub fn shorten_allocator_pauses() {
+    if std::env::var_os("MIMALLOC_GENERIC_COLLECT").is_none() {
+        mimalloc::option_set(mimalloc::sys::mi_option_generic_collect, 1000);
+    }
+}
+
 /// Shows that work is under way, if standard error is a terminal, until it is dropped.
 pub fn spinner(message: String) -> ProgressBar {
     let spinner =

@@ -137,7 +137,7 @@ fn the_masters_messages_scroll_above_a_display_that_stays() {
     desk.display.write(&desk.station.unlock()).unwrap();
     assert!(desk.display.type_in(desk.address(23, 2), "/STO REG 1"));
     log(&mut desk, "32");
-    assert_eq!(lines(&desk, [10, 12]), ["32", "ROW 21"]);
+    assert_eq!(lines(&desk, [9, 10, 12, 21]), ["31", "32", "ROW 21", ""]);
     assert_eq!(desk.enter(&[], "ENTER").segments, [b"/STO REG 1"]);
     log(&mut desk, "DONE");
     assert_eq!(lines(&desk, [9, 10, 12, 23]), ["32", "DONE", "ROW 1", ""]);

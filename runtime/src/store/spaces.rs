@@ -35,6 +35,8 @@ struct Part {
     form: Form,
     was_read_by_key: AtomicBool,
     was_read_as_range: AtomicBool,
+    /// How many changes a hash table is made for. Its growth would hold up everybody.
+    room: usize,
 }
 
 #[derive(Clone)]
@@ -85,15 +87,19 @@ impl BySpace {
     }
 
     /// An empty one to follow it, which keeps in order the spaces that were changed and read as
-    /// ranges here. A sort holds up everybody, so it must not recur with each overlay.
+    /// ranges here. A sort holds up everybody, so it must not recur with each overlay. It expects a
+    /// hashed space to grow about as large again.
     pub fn sequel(&self) -> Self {
-        let scanned = self.parts.iter().filter(|part| {
-            let is_empty = matches!(&part.form, Form::Ordered(changes) if changes.is_empty());
-            !is_empty && part.was_read_as_range.load(Ordering::Relaxed)
-        });
-        let parts = scanned.map(|part| Part {
-            was_read_as_range: true.into(),
-            ..Part::new(part.number, Form::Ordered(Changes::new()))
+        let parts = self.parts.iter().filter_map(|part| {
+            let next = Part::new(part.number, Form::Ordered(Changes::new()));
+            match &part.form {
+                Form::Ordered(changes) if changes.is_empty() => None,
+                _ if part.was_read_as_range.load(Ordering::Relaxed) => {
+                    Some(Part { was_read_as_range: true.into(), ..next })
+                }
+                Form::Hashed(table, _) => Some(Part { room: table.len() * 9 / 8, ..next }),
+                Form::Ordered(_) => None,
+            }
         });
         Self { parts: parts.collect() }
     }
@@ -182,7 +188,8 @@ impl BySpace {
 
 impl Part {
     fn new(number: u32, form: Form) -> Self {
-        Self { number, form, was_read_by_key: false.into(), was_read_as_range: false.into() }
+        let (was_read_by_key, was_read_as_range) = Default::default();
+        Self { number, form, was_read_by_key, was_read_as_range, room: 0 }
     }
 
     #[inline]
@@ -202,7 +209,9 @@ impl Part {
     fn change_form(&mut self) {
         self.form = match &mut self.form {
             Form::Ordered(changes) => {
-                Form::Hashed(std::mem::take(changes).into_iter().collect(), OnceLock::new())
+                let mut table = Table::with_capacity_and_hasher(self.room, RandomState::default());
+                table.extend(std::mem::take(changes));
+                Form::Hashed(table, OnceLock::new())
             }
             Form::Hashed(..) => Form::Ordered(
                 self.within(None).map(|(key, value)| (key.clone(), value.clone())).collect(),
@@ -298,6 +307,22 @@ mod tests {
         assert_eq!(fill(&mut first), [false, true]);
         assert_eq!(fill(&mut first.sequel()), [false, true]);
         assert_eq!(fill(&mut first.sequel().sequel()), [true, true]);
+    }
+
+    #[test]
+    fn a_hash_table_starts_as_large_as_the_last_one_ended() {
+        let fill = |changes: &mut BySpace, count: u16| {
+            for key in (0..count).map(|at| crate::Space(257).key(&[&at.to_be_bytes()])) {
+                changes.get(&key);
+                changes.insert(key, None);
+            }
+            let Form::Hashed(table, _) = &changes.parts[0].form else { panic!("it is ordered") };
+            table.capacity()
+        };
+        let mut first = BySpace::default();
+        fill(&mut first, 20_000);
+        let mut second = first.sequel();
+        assert_eq!(fill(&mut second, 2000), fill(&mut second, 21_000));
     }
 
     #[test]

@@ -21,6 +21,7 @@ impl Serve {
         let Self { folder, free_ports } = self;
         process::trace("info")?;
         process::raise_open_file_limit();
+        process::shorten_allocator_pauses();
         let stop = StopRequest::listen(|| ())?;
         let mut cache = Cache::of(&folder.data());
         let definitions = folder.definitions_to_serve(product, &mut cache)?;
