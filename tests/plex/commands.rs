@@ -167,10 +167,10 @@ fn members_that_are_silent_fail_or_leave_are_named() {
 fn a_database_that_the_master_leaves_to_a_job_is_taken_by_no_other_member() {
     let plex = Plex::new();
     let [first, second, _third] = members(&plex);
-    first.command("CRE TRAN NAME(WAITING) SET(PGM(BALANCE),WFI(Y),CLASS(9))");
+    first.command("CRE TRAN NAME(WAITING) SET(PGM(BALANCE),WFI(Y),NPRI(0),LPRI(0))");
     let mut job = plex.folder.command("run", &["BALANCE", "--in", "WAITING"]);
     let _job = Process::spawn(job.args(plex.arguments(1, &[])));
-    wait_until("the job", || first.command("/DIS A REG")["text"].to_string().contains("BMP"));
+    wait_until("the job", || first.command("/DIS A REG")["text"].to_string().contains("BALANCE"));
 
     let reply = enter(&first, json!({ "command": "/DBR DB ACCTDB TELLERDB" }))["text"].to_string();
     assert_has(&reply, "DBN=ACCTDB RC=8");
